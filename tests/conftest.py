@@ -1,0 +1,13 @@
+import os
+from pathlib import Path
+
+import pytest
+
+
+@pytest.fixture(scope="session")
+def real_data():
+    """The folder of real recordings, which are not part of the repository."""
+    folder = os.environ.get("DBNKIT_DATA")
+    if not folder or not Path(folder).is_dir():
+        pytest.skip("set DBNKIT_DATA to a folder of real recordings")
+    return Path(folder).resolve()
