@@ -1,0 +1,1 @@
+"""A simulator of airliner approaches, with labelled safety events."""
