@@ -2,26 +2,93 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping
-from typing import Any
+import copy
+import operator
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Self, SupportsIndex, overload
+
+import numpy as np
 
 from dbnkit.errors import DataError
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 class Sequences:
     """Sequences of any lengths, each a `{name: array}` whose arrays have time first.
 
     `data[i]` is one sequence, `data[name]` lists that array for every sequence, and a slice or
-    a list of positions gives a smaller `Sequences`.
+    a list of positions gives a smaller `Sequences`. Arrays and tensors are held as given.
     """
 
     def __init__(
         self, sequences: Iterable[Mapping[str, Any]], ids: Iterable[str] | None = None
     ) -> None:
-        self._sequences = [dict(sequence) for sequence in sequences]
+        try:
+            self._sequences = [{**sequence} for sequence in sequences]
+        except TypeError as error:
+            raise DataError("Sequences are given as a list of {name: array}.") from error
         self.ids = [str(id_) for id_ in (range(len(self._sequences)) if ids is None else ids)]
         if len(self.ids) != len(self._sequences):
             raise DataError(f"There are {len(self.ids)} ids for {len(self._sequences)} sequences.")
+
+    @staticmethod
+    def from_frame(
+        frame: Any,
+        variables: Mapping[str, str | Sequence[str]] | None = None,
+        *,
+        id: str | None = None,
+        time: str | None = None,
+    ) -> Sequences:
+        """Split a pandas or Polars frame into sequences, one row to a step.
+
+        Values are taken as they are. `dbnkit.read` also resamples and unifies spellings.
+
+        Args:
+            frame: The table. Named levels of a pandas index count as columns.
+            variables: For each variable, a column (giving `[T]`) or a list of columns (giving
+                `[T, D]`). By default, each column but `id` and `time` under its own name.
+            id: The column that tells sequences apart. They come in order of first appearance.
+            time: The column by which each sequence is sorted.
+        """
+        from dbnkit.data.frames import split_frame
+
+        return Sequences(*split_frame(frame, variables, id, time))
+
+    @property
+    def names(self) -> list[str]:
+        """Every name that some sequence has, in order of first appearance."""
+        return list(dict.fromkeys(name for sequence in self for name in sequence))
+
+    @property
+    def lengths(self) -> list[int]:
+        """The number of steps in each sequence."""
+        return [_length(sequence, id_) for id_, sequence in zip(self.ids, self, strict=True)]
+
+    def select(self, *names: str) -> Self:
+        """The same sequences with only these arrays."""
+        self._require(names)
+        return self._part(range(len(self)), names)
+
+    def drop(self, *names: str) -> Self:
+        """The same sequences without these arrays."""
+        self._require(names)
+        return self.select(*(name for name in self.names if name not in names))
+
+    def to_frame(self) -> pd.DataFrame:
+        """One long table: `id`, `step`, then each array, `[T, D]` ones as `name_0`, `name_1`, …."""
+        import pandas as pd
+
+        frames = []
+        for position, length in enumerate(self.lengths):
+            columns = self._keys(position, length)
+            for name, values in flat_columns(self._sequences[position]):
+                if name in columns:
+                    raise DataError(f"The frame would have two columns {name!r}. Rename one.")
+                columns[name] = values
+            frames.append(pd.DataFrame(columns))
+        return pd.concat(frames, ignore_index=True) if frames else pd.DataFrame(columns=["id"])
 
     def __len__(self) -> int:
         return len(self._sequences)
@@ -29,7 +96,82 @@ class Sequences:
     def __iter__(self) -> Iterator[dict[str, Any]]:
         return iter(self._sequences)
 
+    @overload
+    def __getitem__(self, key: str) -> list[Any]: ...  # type: ignore[overload-overlap]
+    @overload
+    def __getitem__(self, key: int | np.integer[Any]) -> dict[str, Any]: ...
+    @overload
+    def __getitem__(self, key: slice | Iterable[SupportsIndex]) -> Self: ...
     def __getitem__(self, key: Any) -> Any:
         if isinstance(key, str):
-            return [sequence[key] for sequence in self._sequences]
-        return self._sequences[key]
+            for id_, sequence in zip(self.ids, self, strict=True):
+                if key not in sequence:
+                    raise KeyError(f"Sequence {id_!r} has no {key!r}, only {list(sequence)}.")
+            return [sequence[key] for sequence in self]
+        if isinstance(key, slice):
+            return self._part(range(len(self))[key], self.names)
+        if np.ndim(key) == 0:
+            return self._sequences[operator.index(key)]
+        positions = np.arange(len(self))[as_numpy(key)].tolist() if len(key) else []
+        return self._part(positions, self.names)
+
+    def __repr__(self) -> str:
+        try:
+            lengths = sorted(set(self.lengths)) or [0]
+            steps = f"{lengths[0]:,}" + (f" to {lengths[-1]:,}" if len(lengths) > 1 else "")
+        except DataError:
+            steps = "mismatched"
+        return f"<{type(self).__name__}: {len(self):,} of {steps} steps; {self._contents()}>"
+
+    def _contents(self) -> str:
+        return shortlist(self.names) or "no arrays"
+
+    def _keys(self, position: int, length: int) -> dict[str, Any]:
+        """The columns that place a sequence's rows in a long table."""
+        return {"id": [self.ids[position]] * length, "step": np.arange(length)}
+
+    def _part(self, positions: Sequence[int], names: Sequence[str]) -> Self:
+        part = copy.copy(self)
+        chosen = (self._sequences[position] for position in positions)
+        part._sequences = [{name: each[name] for name in names if name in each} for each in chosen]
+        part.ids = [self.ids[position] for position in positions]
+        return part
+
+    def _require(self, names: Iterable[str]) -> None:
+        known = self.names
+        if unknown := [name for name in names if name not in known]:
+            raise DataError(f"No sequence has {shortlist(unknown)}. There are {shortlist(known)}.")
+
+
+def as_numpy(values: Any) -> np.ndarray:
+    """An array, a list or a tensor on any device, as an array."""
+    if hasattr(values, "detach"):
+        values = values.detach().cpu()
+    return np.asarray(values)
+
+
+def flat_columns(arrays: Mapping[Any, Any]) -> Iterator[tuple[str, np.ndarray]]:
+    """Each `[T]` array, and each column of a wider one, with its name."""
+    for name, values in arrays.items():
+        array = as_numpy(values)
+        for index in np.ndindex(array.shape[1:]):
+            yield "_".join(map(str, (name, *index))), array[..., *index]
+
+
+def shortlist(names: Iterable[str], most: int = 8) -> str:
+    """The first few names, quoted, for a message."""
+    quoted = [repr(name) for name in names]
+    rest = f" and {len(quoted) - most:,} more" if len(quoted) > most else ""
+    return ", ".join(quoted[:most]) + rest
+
+
+def _length(sequence: Mapping[str, Any], id_: str) -> int:
+    try:
+        lengths = {name: len(values) for name, values in sequence.items()}
+    except TypeError as error:
+        raise DataError(f"Sequence {id_!r} holds a scalar. Give one value per step.") from error
+    if len(set(lengths.values())) > 1:
+        raise DataError(
+            f"The arrays of sequence {id_!r} differ in length: {lengths}. Put time first in each."
+        )
+    return next(iter(lengths.values()), 0)

@@ -1,0 +1,139 @@
+"""What is known about particular flight recorders, so that their files need no options."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from dbnkit.flights.window import airborne_by_speed, airborne_by_wheels
+
+
+@dataclass(frozen=True)
+class Recorder:
+    """A recorder's columns and habits. Whatever is None is inferred, as for any table.
+
+    Attributes:
+        name: The value of the reading option `recorder`.
+        signature: Columns that, together, only this recorder writes.
+        sensors: The usual sensors, with their units. Those that a fleet has are used.
+        switches: The usual switches.
+        labels: Columns that hold the answer, and so are no input.
+        angles: Channels that wrap at 360 degrees.
+        dropouts: For a channel, the value that is written when a sample is lost.
+        rate: Steps per second.
+        utc_offset: The column that holds the offset of a local clock.
+        window: The part of a recording that is kept by default.
+        altitude: The column that an approach's height refers to.
+        air_signal: The column from which `airborne` tells flight from ground.
+        airborne: Maps that column and the altitude, both `[T]`, to `[T]` booleans.
+    """
+
+    name: str
+    signature: tuple[str, ...] = ()
+    sensors: Mapping[str, str] | None = None
+    switches: tuple[str, ...] | None = None
+    labels: tuple[str, ...] = ()
+    angles: tuple[str, ...] | None = None
+    dropouts: Mapping[str, float] = field(default_factory=dict)
+    rate: float | None = None
+    utc_offset: str | None = None
+    window: str = "whole"
+    altitude: str | None = None
+    air_signal: str | None = None
+    airborne: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None
+
+
+DASHLINK = Recorder(
+    "dashlink",
+    signature=("ALT", "WOW", "LGDN", "VRTG"),
+    sensors={
+        "ALT": "ft",
+        "ALTR": "ft/min",
+        "IVV": "ft/min",
+        "CAS": "kt",
+        "GS": "kt",
+        "TAS": "kt",
+        "MACH": "Mach",
+        "PTCH": "deg",
+        "ROLL": "deg",
+        "AOAC": "deg",
+        "DA": "deg",
+        "LONG": "g",
+        "LATG": "g",
+        "VRTG": "g",
+        "FPAC": "g",
+        "N1_1": "%",
+        "N2_1": "%",
+        "FF_1": "lb/h",
+        "EGT_1": "deg",
+        "PLA_1": "deg",
+        "ELEV_1": "deg",
+        "AIL_1": "deg",
+        "RUDD": "deg",
+        "PTRM": "deg",
+        "FLAP": "counts",
+        "ABRK": "deg",
+        "LOC": "DDM",
+        "GLS": "DDM",
+        "WS": "kt",
+        "CCPC": "counts",
+        "RALT": "ft",
+    },
+    switches=("APFD", "ATEN", "LGDN", "LMOD", "VMODE", "TMODE"),
+    angles=("TH", "MH", "TRK", "TRKM", "WD", "HDGS", "CRSS", "LONP"),
+    dropouts={"VRTG": -3.375, "LONG": -1.0833, "LATG": -1.0833},
+    rate=1.0,
+    window="approach",
+    altitude="ALT",
+    air_signal="WOW",
+    airborne=airborne_by_wheels,
+)
+
+G1000 = Recorder(
+    "g1000",
+    signature=("Lcl Date", "Lcl Time", "AltMSL", "IAS"),
+    sensors={
+        "AltMSL": "ft",
+        "IAS": "kt",
+        "GndSpd": "kt",
+        "VSpd": "ft/min",
+        "Pitch": "deg",
+        "Roll": "deg",
+        "LatAc": "g",
+        "NormAc": "g",
+        "HDG": "deg",
+        "OAT": "deg C",
+        "E1 FFlow": "gal/h",
+        "E1 MAP": "inHg",
+        "E1 RPM": "rpm",
+        "E1 OilT": "deg F",
+        "E1 OilP": "psi",
+        "E1 CHT1": "deg F",
+        "E1 EGT1": "deg F",
+    },
+    switches=("AfcsOn", "RollM", "PitchM"),
+    angles=("HDG", "TRK", "CRS", "WndDr", "WptBrg", "Longitude"),
+    rate=1.0,
+    utc_offset="UTCOfst",
+    window="flight",
+    altitude="AltMSL",
+    air_signal="IAS",
+    airborne=airborne_by_speed,
+)
+
+ALFA = Recorder(
+    "alfa",
+    signature=("%time", "field.aspd_error", "field.xtrack_error"),
+    labels=("field.data",),
+)
+
+TABLE = Recorder("table")
+
+RECORDERS = {recorder.name: recorder for recorder in (DASHLINK, G1000, ALFA, TABLE)}
+
+
+def recognise(has_column: Callable[[str], object]) -> Recorder:
+    """The recorder that wrote a table, or `TABLE` if it is none in particular."""
+    return next(each for each in RECORDERS.values() if all(map(has_column, each.signature)))
