@@ -11,7 +11,7 @@ import numpy as np
 from dbnkit.data import limits
 from dbnkit.data.recordings import Recordings, require_channels
 from dbnkit.data.sequences import Sequences, as_numpy, shortlist
-from dbnkit.data.spelling import State, canonical
+from dbnkit.data.spelling import State, canonical, rank
 from dbnkit.errors import DataError
 
 Combination = tuple[State | None, ...]
@@ -68,7 +68,7 @@ class Encoder:
                 f"or more combinations of the switches {shortlist(switches)}",
                 "Name fewer switches, or make the busiest of them sensors.",
             )
-        combinations = sorted(seen, key=lambda states: [_rank(state) for state in states])
+        combinations = sorted(seen, key=lambda states: [rank(state) for state in states])
         return cls(sensors, switches, centre, scale, combinations, initial)
 
     @property
@@ -213,7 +213,7 @@ def _usual_start(recordings: Sequences, switch: str) -> State | None:
         states = (state for state in map(canonical, as_numpy(values).flat) if state is not None)
         if (first := next(states, None)) is not None:
             starts[first] += 1
-    return min(starts, key=lambda state: (-starts[state], _rank(state)), default=None)
+    return min(starts, key=lambda state: (-starts[state], rank(state)), default=None)
 
 
 def _runs(
@@ -249,8 +249,3 @@ def _states(values: np.ndarray) -> list[State | None]:
 
 def _carry(states: Combination, previous: Combination) -> Combination:
     return tuple(old if new is None else new for new, old in zip(states, previous, strict=True))
-
-
-def _rank(state: State | None) -> tuple[bool, Any]:
-    """A sort key that puts numbers before words."""
-    return (False, state) if isinstance(state, int | float) else (True, state or "")

@@ -103,13 +103,18 @@ class ReadOptions:
         return None not in (*roles, self.window, self.recorder)
 
     def updated(self, **settings: Any) -> ReadOptions:
-        """A copy with those of the `settings` that are not None."""
+        """A copy with those `settings` that are not None. A column's new role ends its old one."""
         _check_names(settings)
         settings = {name: value for name, value in settings.items() if value is not None}
         if "height" in settings:
             settings.setdefault("window", "approach")
         elif settings.get("window", "approach") != "approach":
             settings["height"] = None
+        roles = {"sensors", "switches", "exclude"}
+        moved = {name for role in roles & set(settings) for name in _checked(role, settings[role])}
+        for role in roles - set(settings):
+            if names := getattr(self, role):
+                settings[role] = [name for name in names if name not in moved]
         return dataclasses.replace(self, **settings)
 
     def to_dict(self) -> dict[str, Any]:

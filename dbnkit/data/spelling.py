@@ -29,6 +29,12 @@ EITHER_MARK = r"^[-+]?[1-9]\d{0,2}[.,]\d{3}$"
 POINT_DECIMAL = r"^[-+]?(\d*\.\d+|[1-9]\d{0,2}(([, ']\d{3})+\.\d*|(,\d{3}){2,}))([eE][-+]?\d+)?$"
 COMMA_DECIMAL = r"^[-+]?(\d*,\d+|[1-9]\d{0,2}(([. ']\d{3})+,\d*|(\.\d{3}){2,}))([eE][-+]?\d+)?$"
 
+DATE_OR_TIME = re.compile(
+    r"(.*[ t])?\d+:\d\d\b.*|\d{1,4}([-/.])(\d\d?|[a-z]{3})\2\d{1,4}"
+    r"|\d\d? [a-z]{3,9} \d{4}|[a-z]{3,9} \d\d?, \d{4}|\d{8}t\d{6}.*"
+)
+"""Matches folded text that looks like a date, a time of day, or both."""
+
 _NUMBER = {
     mark: re.compile(
         rf"[-+]?((\d+|[1-9]\d{{0,2}}([{group} ']\d{{3}})+)([{mark}]\d*)?|[{mark}]\d+)(e[-+]?\d+)?",
@@ -106,3 +112,8 @@ def canonical(value: Any) -> State | None:
         return None
     # Seven digits make a state that was stored in single precision equal to its text.
     return int(value) if value == int(value) else float(f"{value:.7g}")
+
+
+def rank(state: State | None) -> tuple[bool, Any]:
+    """A sort key that puts numbers before words."""
+    return (False, state) if isinstance(state, int | float) else (True, state or "")

@@ -1,0 +1,55 @@
+"""Angles that wrap: telling them from other sensors, and making them continuous."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from dbnkit.data.options import ReadOptions
+from dbnkit.data.spelling import words_of
+
+DEGREES, RADIANS = 360.0, 2 * math.pi
+
+_DIRECTIONS = {"heading", "hdg", "yaw", "track", "trk", "course", "bearing", "azimuth"}
+_DIRECTIONS |= {"direction", "dir", "longitude", "compass"}
+_DERIVED = {"rate", "speed", "velocity", "vel", "acceleration", "accel", "cross", "distance"}
+
+
+def period_of(sensor: str, options: ReadOptions) -> float | None:
+    """The value at which a sensor wraps, if the options say that it does."""
+    if sensor in (options.angles or ()):
+        return DEGREES
+    return RADIANS if sensor in (options.radians or ()) else None
+
+
+def infer_period(name: str, series: Sequence[np.ndarray]) -> float | None:
+    """The value at which a sensor wraps, judged by its name and its values in some recordings."""
+    values = np.concatenate(series)
+    if len(values) < 2 or np.abs(values).max() > DEGREES + 1e-3:
+        return None
+    words = set(words_of(name))
+    named = bool(words & _DIRECTIONS) and not words & _DERIVED
+    period = RADIANS if np.abs(values).max() <= RADIANS + 1e-3 else DEGREES
+    turns = np.abs(np.concatenate([np.diff(each) for each in series])) / period
+    wraps = np.count_nonzero(turns > 0.75)
+    if named:
+        # Small values that never jump may be degrees, or radians yet to wrap.
+        return period if period == DEGREES or wraps else None
+
+    # Unwrapping would hide a spike, so both ends of the circle must be well visited.
+    low = 0.0 if values.min() >= 0 else -period / 2
+    place = (np.unique(values) - low) / period
+    on_circle = place[0] > -1e-3 and place[-1] < 1 + 1e-3 and np.ptp(place) > 0.97
+    visited = min(np.count_nonzero(place < 0.1), np.count_nonzero(place > 0.9)) >= 5
+    smooth = not np.any((turns > 0.25) & (turns <= 0.75))
+    return period if wraps and on_circle and visited and smooth else None
+
+
+def unwrap(values: np.ndarray, period: float, anchor: int) -> np.ndarray:
+    """Angles without their jumps, with the one at position `anchor` left as it is."""
+    if not len(values):
+        return values
+    turns = np.cumsum(np.round(np.diff(values, prepend=values[0]) / period))
+    return np.asarray(values - period * (turns - turns[min(anchor, len(values) - 1)]))

@@ -1,0 +1,157 @@
+"""Make one recording from one log, as resolved options say: roles, grid, window and angles."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dbnkit.data.angles import period_of, unwrap
+from dbnkit.data.grid import Grid
+from dbnkit.data.log import Log, Samples
+from dbnkit.data.options import ReadOptions
+from dbnkit.data.sequences import shortlist
+from dbnkit.data.spelling import fold
+from dbnkit.errors import DataError
+from dbnkit.flights import window
+from dbnkit.flights.recorders import RECORDERS, TABLE
+
+_CLASHING_SHARE = 0.2
+
+
+class Recording(NamedTuple):
+    """`[T]` arrays by channel, the `[T]` seconds of their steps, and the units that are known."""
+
+    channels: dict[str, np.ndarray]
+    times: np.ndarray
+    units: dict[str, str]
+
+
+def conform(log: Log, options: ReadOptions) -> Recording:
+    """A log's sensors and switches on the grid, cut to the window. Notices go to the log."""
+    sensors, switches = options.sensors or (), options.switches or ()
+    columns = _columns(log, (*sensors, *switches))
+    recorder = RECORDERS[options.recorder or TABLE.name]
+    if recorder is TABLE and log.recorder.dropouts:
+        log.notices.append(
+            f"This is a {log.recorder.name} file, but was read as a plain table: "
+            "its dropouts stay in."
+        )
+    samples = {name: log.sensor(columns[name], dropout(name, options)) for name in sensors}
+    grid = _grid(log, samples, options)
+    kept = _window(log, grid, options)
+    if kept.stop - kept.start < 2:
+        raise DataError("There are fewer than two steps. Raise the option rate, or leave it out.")
+
+    channels = {}
+    for name, (at, values) in samples.items():
+        if period := period_of(name, options):
+            values = unwrap(values, period, int(np.searchsorted(grid.steps[at], kept.start)))
+        channels[name] = grid.sensor(Samples(at, values))[kept].copy()
+    empty = [name for name in sensors if np.isnan(channels[name]).all()]
+    if empty and len(empty) == len(sensors):
+        raise DataError("No sensor has any value. Check the export, or leave it out.")
+    if empty:
+        log.notices.append(f"There are no values of {shortlist(empty)}.")
+    for name in switches:
+        channels[name] = grid.switch(log.switch(columns[name]))[kept].copy()
+
+    usual = recorder.sensors or {}
+    units = {name: usual.get(name) or log.table.units.get(columns[name]) for name in sensors}
+    known = {name: unit for name, unit in units.items() if unit}
+    return Recording(channels, grid.times[kept].copy(), known)
+
+
+def dropout(sensor: str, options: ReadOptions) -> float | None:
+    """The value that the options' recorder writes for a lost sample of this sensor."""
+    dropouts = RECORDERS[options.recorder or TABLE.name].dropouts
+    return next((value for name, value in dropouts.items() if fold(name) == fold(sensor)), None)
+
+
+def _columns(log: Log, names: tuple[str, ...]) -> dict[str, str]:
+    columns = {name: found for name in names if (found := log.table.find(name))}
+    if absent := [name for name in names if name not in columns]:
+        raise DataError(
+            f"It lacks the channel {shortlist(absent)}; its columns are "
+            f"{shortlist(log.table.names)}. Add the channel, or fit without it."
+        )
+    return columns
+
+
+def _grid(log: Log, sensors: dict[str, Samples], options: ReadOptions) -> Grid:
+    if not len(log.rows):
+        raise DataError(
+            f"No row has a time in {shortlist(log.clock)}. Name another column in the option time."
+        )
+    rate = options.rate or 1.0
+    channels = len(sensors) + len(options.switches or ())
+    if log.seconds is None:
+        if options.time is None:
+            log.notices.append("There is no time column, so each row is one step.")
+        return Grid(np.arange(len(log.rows)) / rate, rate, options.max_gap, channels)
+
+    _check_repeats(log, log.seconds, sensors)
+    grid = Grid(log.seconds, rate, options.max_gap, channels)
+    pace = grid.spacing.seconds * rate
+    if not 0.8 < pace < 1.25 and log.recorder.rate != rate:
+        log.notices.append(f"Rows at {grid.spacing.rate:.4g} Hz were brought to {rate:.4g} Hz.")
+    if grid.longest_gap >= max(2 * pace, 2):
+        fate = "was shortened to" if grid.longest_gap > options.max_gap else "was kept as"
+        log.notices.append(
+            f"The longest gap, of {grid.longest_gap / rate:,.6g} s, {fate} "
+            f"{min(grid.longest_gap, options.max_gap):,.0f} missing steps."
+        )
+    return grid
+
+
+def _check_repeats(log: Log, seconds: np.ndarray, sensors: dict[str, Samples]) -> None:
+    """Say so if times repeat, and refuse sequences that were stacked in one table."""
+    if not log.in_order:
+        log.notices.append("The rows were sorted by time.")
+    repeats = np.count_nonzero(np.diff(seconds) == 0)
+    if not repeats:
+        return
+    log.notices.append(f"Rows that repeat a time were merged: {repeats:,}.")
+    if log.in_order:
+        return
+    for at, values in sensors.values():
+        clashes = (np.diff(seconds[at]) == 0) & (np.diff(values) != 0)
+        if np.count_nonzero(clashes) > max(2, _CLASHING_SHARE * len(at)):
+            place = log.table.place(log.rows[at[clashes.argmax() + 1]])
+            raise DataError(
+                f"The time in {shortlist(log.clock)} starts again, with other values, in {place}. "
+                "If these are several sequences, set the option id; if it is no clock, set time."
+            )
+
+
+def _window(log: Log, grid: Grid, options: ReadOptions) -> slice:
+    if options.window == "whole":
+        return slice(0, len(grid.times))
+
+    def column(name: str | None) -> str:
+        if not (found := log.table.find(name or "")):
+            raise DataError(
+                f"It lacks the channel {name!r}, by which the {options.window} is found. "
+                "Add it, or set the option window to 'whole'."
+            )
+        return found
+
+    recorder = RECORDERS[options.recorder or TABLE.name]
+    altitude = grid.sensor(log.sensor(column(options.altitude)))
+    if recorder.airborne is None:
+        airborne = window.airborne_by_altitude(altitude)
+    else:
+        name = column(recorder.air_signal)
+        is_sensor = recorder.air_signal in (recorder.sensors or {})
+        signal = grid.sensor(log.sensor(name)) if is_sensor else grid.switch(log.switch(name))
+        airborne = recorder.airborne(signal, altitude)
+
+    flown = window.flight(airborne, options.rate or 1.0)
+    if options.height is None:
+        return flown
+    descent, reached = window.approach(altitude, flown, options.height)
+    if not reached:
+        log.notices.append(
+            f"The flight stays below {options.height:,.0f}, so its approach starts from its top."
+        )
+    return descent

@@ -1,0 +1,181 @@
+"""Read many sources as one fleet: survey some, settle the options, then conform them all."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+import numpy as np
+from tqdm.auto import tqdm
+
+from dbnkit.data.conform import Recording, conform
+from dbnkit.data.log import Log, logs_of
+from dbnkit.data.options import ReadOptions
+from dbnkit.data.recordings import Recordings, Skipped
+from dbnkit.data.resolve import resolve
+from dbnkit.data.sequences import shortlist
+from dbnkit.data.sources import Source, find_sources
+from dbnkit.data.spelling import canonical, fold
+from dbnkit.errors import DataError, DbnkitError
+
+_SURVEY_LOGS = 200
+_SURVEY_CELLS = 50_000_000
+_SURVEY_LEAST = 5
+_GOLDEN_RATIO = 0.618033988749895
+
+
+def read_fleet(given: Any, options: ReadOptions, strict: bool, progress: bool) -> Recordings:
+    """The work of `read`."""
+    report = _Report(strict)
+    kept: list[tuple[Source, str | None, Recording]] = []
+    with ExitStack() as archives:
+        sources = find_sources(given, archives, report.notices)
+        surveyed = _survey(sources, options, report)
+        sample = [log for position in sorted(surveyed) for log in surveyed[position]]
+        if not sample:
+            raise report.nothing_read()
+        sample = [sample[position] for position in sorted(_spread(len(sample))[:_SURVEY_LOGS])]
+        settled = resolve(sample, options, report.notices)
+        del sample
+
+        bar = tqdm(sources, "Reading", unit="file", leave=False, disable=not progress)
+        for position, source in enumerate(bar):
+            logs = surveyed.pop(position, None)
+            for log in _open(source, options, report) if logs is None else logs:
+                with report.skipping(source, log.id):
+                    kept.append((source, log.id, conform(log, settled)))
+                    report.note(log.id or source.id, log.table.notices + log.notices)
+    if not kept:
+        raise report.nothing_read()
+
+    recordings = [recording for _, _, recording in kept]
+    _unify_switches(recordings, settled.switches or ())
+    units = _units(recordings, report.notices)
+    return Recordings(
+        (recording.channels for recording in recordings),
+        _ids([(source.id, id_) for source, id_, _ in kept]),
+        sensors=settled.sensors,
+        switches=settled.switches or (),
+        units=units,
+        times=(recording.times for recording in recordings),
+        options=settled,
+        skipped=sorted(report.skipped, key=lambda skipped: skipped.path),
+        notices=report.summary(),
+    )
+
+
+class _Report:
+    """Collects what was skipped and noticed, so that a thousand files make a few lines."""
+
+    def __init__(self, strict: bool) -> None:
+        self.skipped: list[Skipped] = []
+        self.notices: list[str] = []
+        self._strict = strict
+        self._faults: list[DbnkitError] = []
+        self._by_kind: dict[str, dict[str, str]] = defaultdict(dict)
+
+    @contextmanager
+    def skipping(self, source: Source, id_: str | None = None) -> Iterator[None]:
+        """Skip what cannot be used or, if strict, raise its error with its place."""
+        try:
+            yield
+        except DbnkitError as error:
+            if source.tentative:
+                self.note(source.origin, ["Passed over, as it is no recording."])
+                return
+            place = source.origin if id_ is None else f"{source.origin}, id {id_!r}"
+            fault = type(error)(f"{place}: {error}")
+            if self._strict:
+                raise fault from error
+            self._faults.append(fault)
+            self.skipped.append(Skipped(id_ or source.id, source.origin, str(error)))
+
+    def note(self, id_: str, notices: list[str]) -> None:
+        """Keep a recording's notices. Those that differ only in their numbers are of one kind."""
+        for notice in notices:
+            self._by_kind[re.sub(r"(?<= )\d[\d,.]*", "", notice)].setdefault(id_, notice)
+
+    def summary(self) -> list[str]:
+        """The fleet's notices, then the first of each kind from its recordings."""
+        lines = list(self.notices)
+        for by_id in self._by_kind.values():
+            (id_, notice), *others = by_id.items()
+            also = f" Likewise {shortlist((id_ for id_, _ in others), 3)}." if others else ""
+            lines.append(f"{id_}: {notice}{also}")
+        return lines
+
+    def nothing_read(self) -> DbnkitError:
+        """The error for a job in which nothing could be used."""
+        if len(self._faults) == 1:
+            return self._faults[0]
+        if not self._faults:
+            return DataError(" ".join(["No recordings were found.", *self.summary()]))
+        first = "".join(f"\n  {fault}" for fault in self._faults[:3])
+        return DataError(f"None of the {len(self._faults):,} recordings can be used:{first}")
+
+
+def _open(source: Source, options: ReadOptions, report: _Report) -> list[Log]:
+    with report.skipping(source):
+        return logs_of(source.open(options), options)
+    return []
+
+
+def _survey(
+    sources: Sequence[Source], options: ReadOptions, report: _Report
+) -> dict[int, list[Log]]:
+    """The logs of as many sources, from all over the list, as are quick to hold in memory."""
+    surveyed: dict[int, list[Log]] = {}
+    count = cells = 0
+    for position in sorted(_spread(len(sources)), key=lambda at: sources[at].tentative):
+        logs = surveyed[position] = _open(sources[position], options, report)
+        count += len(logs)
+        cells += sum(len(log.rows) * len(log.table.names) for log in logs)
+        if count >= _SURVEY_LOGS or (cells >= _SURVEY_CELLS and count >= _SURVEY_LEAST):
+            break
+    return surveyed
+
+
+def _spread(count: int) -> list[int]:
+    """The positions up to `count`, in an order whose every beginning covers them evenly."""
+    return sorted(range(count), key=lambda position: position * _GOLDEN_RATIO % 1)
+
+
+def _ids(names: Sequence[tuple[str, str | None]]) -> list[str]:
+    """Distinct ids, from each recording's source and its id within that source."""
+    count = Counter(inner or outer for outer, inner in names)
+    ids: dict[str, None] = {}
+    for outer, inner in names:
+        wanted = f"{outer}/{inner}" if inner and count[inner] > 1 else inner or outer
+        id_, copy = wanted, 1
+        while id_ in ids:
+            copy += 1
+            id_ = f"{wanted} ({copy})"
+        ids[id_] = None
+    return list(ids)
+
+
+def _unify_switches(recordings: Sequence[Recording], switches: Sequence[str]) -> None:
+    """Make a switch an object array in every recording if it has words in any."""
+    for name in switches:
+        if any(recording.channels[name].dtype == object for recording in recordings):
+            for channels, _, _ in recordings:
+                if channels[name].dtype != object:
+                    numbers, codes = np.unique(channels[name], return_inverse=True)
+                    states = [canonical(number) for number in numbers.tolist()]
+                    channels[name] = np.array(states, dtype=object)[codes]
+
+
+def _units(recordings: Sequence[Recording], notices: list[str]) -> dict[str, str]:
+    stated: dict[str, dict[str, str]] = defaultdict(dict)
+    for recording in recordings:
+        for name, unit in recording.units.items():
+            stated[name].setdefault(fold(unit), unit)
+    for name, units in stated.items():
+        if len(units) > 1:
+            notices.append(
+                f"The files give {name!r} in {shortlist(units.values())}. None was converted."
+            )
+    return {name: next(iter(units.values())) for name, units in stated.items()}

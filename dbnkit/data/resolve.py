@@ -1,0 +1,132 @@
+"""Settle the options that were left open, from a sample of a fleet's recordings."""
+
+from __future__ import annotations
+
+import dataclasses
+import statistics
+from collections import Counter
+from collections.abc import Iterator, Sequence
+
+from dbnkit.data.angles import DEGREES, RADIANS, infer_period
+from dbnkit.data.grid import Spacing, channel_spacing
+from dbnkit.data.log import Log, Samples
+from dbnkit.data.options import ReadOptions
+from dbnkit.data.roles import common, infer_roles
+from dbnkit.data.sequences import shortlist
+from dbnkit.data.spelling import fold
+from dbnkit.errors import DataError
+from dbnkit.flights.recorders import RECORDERS, Recorder
+from dbnkit.flights.window import APPROACH_HEIGHT
+
+_LISTED = 40
+
+
+def resolve(logs: Sequence[Log], options: ReadOptions, notices: list[str]) -> ReadOptions:
+    """The options with recorder, roles, angles, rate and window filled in."""
+    usual = Counter(log.recorder.name for log in logs).most_common(1)[0][0]
+    recorder = RECORDERS[options.recorder or usual]
+    logs = [log for log in logs if log.recorder is recorder] or logs
+    if not options.resolved:
+        unknown = [
+            name for name in options.exclude if not any(log.table.find(name) for log in logs)
+        ]
+        if unknown:
+            notices.append(f"There is no column {shortlist(unknown)} to exclude.")
+        options = _with_roles(logs, options, recorder, notices)
+        options = _with_angles(logs, options, recorder, notices)
+
+    window = options.window or (recorder.window if options.height is None else "approach")
+    altitude, height = options.altitude, options.height
+    if window != "whole" and not (altitude := altitude or recorder.altitude):
+        raise DataError(f"The window {window!r} needs the altitude. Set the option altitude.")
+    if window == "approach" and height is None:
+        height = APPROACH_HEIGHT
+    rate = options.rate or recorder.rate or _rate(logs, options)
+    return dataclasses.replace(
+        options, recorder=recorder.name, rate=rate, window=window, height=height, altitude=altitude
+    )
+
+
+def _with_roles(
+    logs: Sequence[Log], options: ReadOptions, recorder: Recorder, notices: list[str]
+) -> ReadOptions:
+    given = {"sensors": options.sensors, "switches": options.switches}
+    found: dict[str, list[str]] = {}
+    exclude = options.exclude
+    if recorder.sensors is not None:
+        named = (*(options.sensors or ()), *(options.switches or ()), *exclude)
+        taken = set(map(fold, named))
+        for role, usual in {"sensors": recorder.sensors, "switches": recorder.switches}.items():
+            if given[role] is None:
+                wanted = [name for name in usual or () if fold(name) not in taken]
+                found[role] = common(wanted, logs)
+                if absent := [name for name in wanted if name not in found[role]]:
+                    notices.append(f"Left out {shortlist(absent, _LISTED)}: not recorded.")
+    elif None in given.values():
+        roles = infer_roles(logs, options, recorder)
+        inferred = {"sensors": roles.sensors, "switches": roles.switches}
+        found = {role: names for role, names in inferred.items() if given[role] is None}
+        exclude += tuple(roles.labels)
+        notices += [
+            f"Left out {shortlist(names, _LISTED)}: {reason}."
+            for reason, names in roles.left_out.items()
+        ]
+
+    source = "inferred" if recorder.sensors is None else f"usual for {recorder.name}"
+    for role, names in found.items():
+        notices.append(f"{role.capitalize()} ({source}): {shortlist(names, _LISTED) or 'none'}.")
+    settled = options.updated(**found, exclude=exclude)
+    if not settled.sensors and not settled.switches:
+        raise DataError(
+            f"No sensor or switch was found among {shortlist(logs[0].table.names)}. "
+            "Name them in the options sensors and switches."
+        )
+    return settled
+
+
+def _with_angles(
+    logs: Sequence[Log], options: ReadOptions, recorder: Recorder, notices: list[str]
+) -> ReadOptions:
+    sensors = options.sensors or ()
+    spelled = {fold(name): name for name in sensors}
+    periods: dict[str, float | None] = {}
+    for period, names in {DEGREES: options.angles, RADIANS: options.radians}.items():
+        for name in names or ():
+            if fold(name) not in spelled:
+                raise DataError(f"The angle {name!r} is no sensor. They are {shortlist(sensors)}.")
+            periods[spelled[fold(name)]] = period
+
+    if options.angles is None and options.radians is None:
+        for name in sensors:
+            if recorder.angles is not None:
+                periods[name] = DEGREES if fold(name) in map(fold, recorder.angles) else None
+            elif series := [samples.values for log in logs for samples in _sensors(log, [name])]:
+                periods[name] = infer_period(name, series)
+        if unwrapped := [name for name in periods if periods[name]]:
+            notices.append(f"Unwrapped as angles: {shortlist(unwrapped, _LISTED)}.")
+    return options.updated(
+        angles=[name for name in periods if periods[name] == DEGREES],
+        radians=[name for name in periods if periods[name] == RADIANS],
+    )
+
+
+def _rate(logs: Sequence[Log], options: ReadOptions) -> float | None:
+    """The rate of the median sensor in the median recording, or None without a clock."""
+    spacings = []
+    for log in logs:
+        if log.seconds is None or (rows := Spacing.of(log.seconds)) is None:
+            continue
+        sampled = _sensors(log, options.sensors or ())
+        channels = [channel_spacing(log.seconds, samples.at, rows) for samples in sampled]
+        if channels or not options.sensors:
+            spacings.append(statistics.median_high(channels or [rows]))
+    return statistics.median_high(spacings).rate if spacings else None
+
+
+def _sensors(log: Log, names: Sequence[str]) -> Iterator[Samples]:
+    """The samples of those sensors that can be read. Faults are reported when the log is used."""
+    for found in filter(None, map(log.table.find, names)):
+        try:
+            yield log.sensor(found)
+        except DataError:
+            continue

@@ -1,0 +1,168 @@
+"""Find the files, archive members and frames that a user means, and give each an id."""
+
+from __future__ import annotations
+
+import os
+import zipfile
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import ExitStack
+from dataclasses import dataclass
+from pathlib import Path, PurePath, PurePosixPath
+from typing import Any
+
+from dbnkit.data.formats import ending_of, open_file, unpack
+from dbnkit.data.frames import is_array, is_frame, table_of
+from dbnkit.data.options import ReadOptions
+from dbnkit.data.sequences import Sequences, shortlist
+from dbnkit.data.table import Table
+from dbnkit.errors import DataError
+
+_RESULTS = {"ranking.csv", "steps.parquet"}
+
+
+@dataclass
+class Source:
+    """Something that holds one table.
+
+    Attributes:
+        id: The name of its recording.
+        path: Where it is. A member of an archive lies below the archive's path.
+        content: A file's path, an archive with one of its members, or a frame or array.
+        tentative: Whether it is a stray file, rather than a fault, if it cannot be used.
+    """
+
+    id: str
+    path: PurePath | None
+    content: Any
+    tentative: bool = False
+
+    @property
+    def origin(self) -> str:
+        """What to call it in a message."""
+        return f"sequence {self.id}" if self.path is None else _printable(str(self.path))
+
+    def open(self, options: ReadOptions) -> Table:
+        """Its table."""
+        if self.path is None:
+            return table_of(self.content)
+        return open_file(unpack(self.content), self.path.name, options)
+
+
+def find_sources(given: Any, archives: ExitStack, notices: list[str]) -> list[Source]:
+    """Everything that `given` holds, with distinct ids. Open archives are left to `archives`."""
+    sources: list[Source] = []
+    strays: list[PurePath] = []
+    seen: set[Path] = set()
+    for id_, item in _items(given):
+        if not isinstance(item, str | os.PathLike):
+            sources.append(Source(id_, None, item))
+            continue
+        for path, searched in _files(Path(item).expanduser(), strays):
+            if (real := Path(os.path.realpath(path))) not in seen:
+                seen.add(real)
+                sources += _in_file(path, searched, archives, strays)
+    if strays:
+        names = shortlist(_printable(str(path)) for path in strays)
+        notices.append(f"Passed over files that are no recordings: {names}.")
+    if not sources:
+        raise DataError(
+            " ".join(["No recordings were found.", *notices])
+            + " Give CSV, TSV, Parquet, xlsx, .mat, .npy or zip files."
+        )
+    _tell_apart([source for source in sources if source.path is not None])
+    return sources
+
+
+def _items(given: Any) -> Iterable[tuple[str, Any]]:
+    """Each path or in-memory sequence, with the id that it has if it is no path."""
+    if isinstance(given, Sequences):
+        return zip(given.ids, given, strict=True)
+    if isinstance(given, Mapping):
+        values = given.values()
+        nested = all(isinstance(v, Mapping) or (is_frame(v) and len(v.shape) == 2) for v in values)
+        return [(str(id_), item) for id_, item in given.items()] if nested else [("0", given)]
+    single = isinstance(given, str | os.PathLike) or is_frame(given)
+    if single or (is_array(given) and given.ndim != 3) or not isinstance(given, Iterable):
+        return [("0", given)]
+    return [(str(position), item) for position, item in enumerate(given)]
+
+
+def _files(path: Path, strays: list[PurePath]) -> Iterator[tuple[Path, bool]]:
+    """The file itself or those in a folder, each with whether it was found by searching."""
+    if not path.exists():
+        raise DataError(f"{path}: There is no such file or folder. Check the path.")
+    if not path.is_dir():
+        yield path, False
+        return
+
+    def refuse(error: OSError) -> None:
+        raise DataError(f"{error.filename}: {error.strerror}. Check the folder's permissions.")
+
+    visited = set()
+    for folder, folders, names in os.walk(path, onerror=refuse, followlinks=True):
+        visited.add(os.path.realpath(folder))
+        folders[:] = [
+            name
+            for name in sorted(folders)
+            if not _is_hidden(name) and os.path.realpath(Path(folder, name)) not in visited
+        ]
+        holds_results = _RESULTS.issubset(names)
+        for name in sorted(name for name in names if not _is_hidden(name)):
+            file = Path(folder, name)
+            special = file.exists() and not file.is_file()
+            result = holds_results and name in (*_RESULTS, "skipped.csv")
+            if ending_of(name) and not (special or result):
+                yield file, True
+            else:
+                strays.append(file)
+
+
+def _in_file(
+    path: Path, searched: bool, archives: ExitStack, strays: list[PurePath]
+) -> Iterator[Source]:
+    def source(where: PurePath, content: Any, searched: bool) -> Source:
+        ending = ending_of(where.name)
+        stem = where.name[: -len(ending)] if ending else where.stem
+        return Source(_printable(stem), where, content, searched and ending.startswith(".txt"))
+
+    if ending_of(path.name) != ".zip":
+        yield source(path, path, searched)
+        return
+    try:
+        archive = archives.enter_context(zipfile.ZipFile(path))
+    except (OSError, ValueError, NotImplementedError, zipfile.BadZipFile):
+        yield source(path, path, searched)  # Opening it reports the fault, as for any file.
+        return
+    for member in sorted(archive.infolist(), key=lambda member: member.filename):
+        parts = PurePosixPath(member.filename.replace("\\", "/").lstrip("/")).parts
+        if member.is_dir() or not parts or any(map(_is_hidden, parts)):
+            continue
+        if ending_of(parts[-1]):
+            yield source(path.joinpath(*parts), (archive, member), True)
+        else:
+            strays.append(path.joinpath(*parts))
+
+
+def _is_hidden(name: str) -> bool:
+    """Whether an operating system or an editor, rather than the user, left this entry."""
+    return name != ".." and name.startswith((".", "~$", "__MACOSX"))
+
+
+def _printable(name: str) -> str:
+    """A file name that can be written as UTF-8, even if the file system's is not."""
+    return name.encode(errors="surrogateescape").decode(errors="backslashreplace")
+
+
+def _tell_apart(sources: list[Source]) -> None:
+    """Lengthen the ids that clash: by the ending within one folder, and else by folders."""
+    paths = [Path(os.path.abspath(source.path or "")) for source in sources]  # noqa: PTH100
+    twins = Counter((path.parent, source.id) for path, source in zip(paths, sources, strict=True))
+    for path, source in zip(paths, sources, strict=True):
+        if twins[path.parent, source.id] > 1:
+            source.id = _printable(path.name)
+    for depth in range(2, max((len(path.parts) for path in paths), default=0)):
+        count = Counter(source.id for source in sources)
+        for path, source in zip(paths, sources, strict=True):
+            if count[source.id] > 1 and depth < len(path.parts):
+                source.id = f"{_printable(path.parts[-depth])}/{source.id}"
