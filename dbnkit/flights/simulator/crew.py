@@ -196,5 +196,5 @@ class Crew:
         stubborn = aircraft.path_acceleration > -0.25
         rushed = (self._vertical == Vertical.GLIDESLOPE) & (excess > 45 * KT)
         self._airbrake |= idle & ((stubborn & (excess > habits.airbrake_excess)) | rushed)
-        self._airbrake &= (excess > 3 * KT) & (aircraft.fan < FLIGHT_IDLE + 0.12)
+        self._airbrake &= (excess > 6 * KT) & (aircraft.fan < FLIGHT_IDLE + 0.12)
         return np.maximum(speed, _SLOWEST[self._flap])

@@ -46,7 +46,7 @@ class Guidance:
         acceleration = np.clip(0.08 * (intent.speed - self._airspeed), -0.6, 0.5)
 
         pitch_error, bank_error, throttle_error = self._wander.advance(dt) * self._roughness
-        care = aircraft.height / (aircraft.height + 30)  # errors shrink as the runway nears
+        care = aircraft.height / (aircraft.height + 100)  # errors shrink as the runway nears
         by_hand = ~intent.autopilot * np.where(intent.director, 1, 2) * care
         pitch = self._pitch(intent, acceleration, dt)
         pitch += by_hand * pitch_error * 130 * FPM / aircraft.true_airspeed
@@ -97,14 +97,16 @@ class Guidance:
     def _roll(self, intent: Intent, dt: float) -> np.ndarray:
         aircraft = self._aircraft
         speed = aircraft.true_airspeed
-        track = np.clip(-aircraft.position.imag / (20 * speed), -30 * DEG, 30 * DEG)
+        seconds = np.minimum(3.5 + aircraft.height / 150, 7)  # tracking tightens on short final
+        track = np.clip(-aircraft.position.imag / (3 * seconds * speed), -30 * DEG, 30 * DEG)
         error = np.where(
             intent.lateral == Lateral.LOCALIZER,
             track - np.angle(aircraft.velocity),
             wrap(intent.heading - aircraft.heading),
         )
         limit = np.minimum(3 * DEG + aircraft.height * DEG / 10, 25 * DEG)
-        self._bank = slew(self._bank, np.clip(speed * error / (7 * G), -limit, limit), 3 * DEG * dt)
+        bank = np.clip(speed * error / (seconds * G), -limit, limit)
+        self._bank = slew(self._bank, bank, 3 * DEG * dt)
         return self._bank
 
     def _power(
@@ -113,7 +115,8 @@ class Guidance:
         aircraft = self._aircraft
         path = self._climb / aircraft.true_airspeed
         needed = aircraft.fan_for(self._drag + aircraft.mass * (G * path + acceleration))
-        needed[intent.vertical == Vertical.LEVEL_CHANGE] = FLIGHT_IDLE
+        slowing = intent.airbrake & (aircraft.height > 500 * FT)  # never push against the airbrake
+        needed[slowing | (intent.vertical == Vertical.LEVEL_CHANGE)] = FLIGHT_IDLE
         needed[intent.vertical == Vertical.GO_AROUND] = FULL_POWER
 
         judged = np.where(needed > FLIGHT_IDLE, needed + error, FLIGHT_IDLE)

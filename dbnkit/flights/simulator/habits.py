@@ -48,7 +48,7 @@ class Habits:
         self.slow_at = between(20, 38) * NM
         self.flaps_at = np.array([between(12, 20), between(7, 10), between(4.8, 6.5)]) * NM
         self.gear_at = self.flaps_at[2] + (0.4 + 5 * between(0, 1) ** 2) * NM
-        self.airbrake_excess = between(8, 35) * KT
+        self.airbrake_excess = between(15, 40) * KT
         self.airbrake_height = np.where(chance(0.8), between(40, 150), 1) * FT
 
         # Most pilots take over on the final approach, and a few fly the whole arrival by hand.
