@@ -15,6 +15,7 @@ DEGREES, RADIANS = 360.0, 2 * math.pi
 _DIRECTIONS = {"heading", "hdg", "yaw", "track", "trk", "course", "bearing", "azimuth"}
 _DIRECTIONS |= {"direction", "dir", "longitude", "compass"}
 _DERIVED = {"rate", "speed", "velocity", "vel", "acceleration", "accel", "cross", "distance"}
+_DERIVED |= {"delta", "error", "err", "deviation"}
 
 
 def period_of(sensor: str, options: ReadOptions) -> float | None:

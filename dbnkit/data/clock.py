@@ -16,7 +16,8 @@ from dbnkit.errors import DataError
 _DATE = {"date", "datum", "fecha"}
 _TIME = {"time", "timestamp", "datetime", "timestep", "epoch", "elapsed", "zeit", "uhrzeit"}
 _PERHAPS = {"t", "ts", "utc", "gmt", "stamp", "sec", "secs", "second", "seconds", "millis"}
-_QUALIFIERS = {"lcl", "local", "gps", "unix", "sys", "system", "rel", "relative", "of", "day", "in"}
+_QUALIFIERS = {"lcl", "local", "gps", "unix", "sys", "system", "rel", "relative", "in"}
+_QUALIFIERS |= {"of", "since", "start", "sample", "flight"}
 _UNITS = {unit: unit for unit in SECONDS_IN} | {
     word: unit
     for unit, words in {
@@ -48,6 +49,13 @@ def named_clock(table: Table, options: ReadOptions) -> tuple[str, ...]:
     return (*dates[:1], times[0]) if times else ()
 
 
+def possible_clocks(table: Table, options: ReadOptions) -> list[str]:
+    """Columns such as `t` and `sim_time`, which are clocks only if their values agree."""
+    words = {name: set(words_of(name)) for name in _unassigned(table, options)}
+    short = [name for name in words if words[name] & _PERHAPS and _only_time_words(words[name])]
+    return short + [name for name in words if words[name] & _TIME and name not in short]
+
+
 def find_clock(table: Table, options: ReadOptions) -> tuple[str, ...]:
     """The time column, a date column and a time column, or none."""
     named = named_clock(table, options)
@@ -55,9 +63,8 @@ def find_clock(table: Table, options: ReadOptions) -> tuple[str, ...]:
         return named
     free = _unassigned(table, options)
     dates = [name for name in free if names_time(name) and name not in named[-1:]]
-    for name in free:
-        words = set(words_of(name))
-        if words & _PERHAPS and _only_time_words(words) and _ticks(table, name, options):
+    for name in possible_clocks(table, options):
+        if _ticks(table, name, options):
             return (*dates[:1], name)
     found = dates or [name for name in free if _holds_times(table.column(name))]
     return tuple(name for name in found if _varies(table.column(name)))[:1]
@@ -82,7 +89,7 @@ def read_clock(table: Table, columns: tuple[str, ...], options: ReadOptions) -> 
         texts = as_text(column).to_pylist()
         if counted:
             texts = [f"{number:.0f}" for number in cells.numbers]
-        elif np.isfinite(cells.numbers).mean() > 0.5:
+        elif cells.words is not None and np.isfinite(cells.numbers).mean() > 0.5:
             row = next(at for at, word in enumerate(cells.words) if word not in (None, NONE))
             raise DataError(f"{locate(row)} is no time. Mend it, or list it in the option missing.")
         dates, seconds = split_times(texts, locate, "min" if columns[1:] else options.time_unit)
@@ -90,11 +97,11 @@ def read_clock(table: Table, columns: tuple[str, ...], options: ReadOptions) -> 
 
     if any(dates):
         return add_dates(dates, np.nan_to_num(seconds), locate, options)
-    if columns[1:]:
+    # A count that never steps back already runs on across dates.
+    if columns[1:] and (not counted or (np.diff(seconds) < -DAY / 2).any()):
         locate = _locator(table, columns[0])
         dates, _ = split_times(as_text(table.column(columns[0])).to_pylist(), locate, "min")
-        # A count that never steps back already runs on across dates.
-        if any(dates) and (not counted or (np.diff(seconds) < -DAY / 2).any()):
+        if any(dates):
             return add_dates(dates, seconds, locate, options)
     return seconds if counted else past_midnight(seconds)
 
@@ -111,6 +118,8 @@ def utc_offsets(column: pa.Array) -> np.ndarray:
 
 
 def _only_time_words(words: set[str]) -> bool:
+    if "time" in words:
+        words = words - {"day"}
     return words <= _DATE | _TIME | _PERHAPS | _QUALIFIERS | _UNITS.keys()
 
 
@@ -141,7 +150,7 @@ def _varies(column: pa.Array) -> bool:
 def _ticks(table: Table, name: str, options: ReadOptions) -> bool:
     """Whether a column with a name such as `t` is a clock, rather than a temperature."""
     if _holds_times(table.column(name)):
-        return True
+        return _varies(table.column(name))
     numbers = CellParser(table, options)[name].numbers
     numbers = numbers[np.isfinite(numbers)]
     distinct = np.unique(numbers)
@@ -152,7 +161,7 @@ def _ticks(table: Table, name: str, options: ReadOptions) -> bool:
     even = np.mean(np.abs(spacing - typical) <= 0.2 * typical) > 0.9
     rising = np.mean(steps > 0) > 0.9 and (even or name != "T")
     shuffled = even and len(distinct) > (0.9 * len(numbers) if options.id is None else 10)
-    return bool(rising or shuffled)
+    return bool(rising or (shuffled and _only_time_words(set(words_of(name)))))
 
 
 def _typed_seconds(column: pa.Array) -> np.ndarray | None:
@@ -192,19 +201,22 @@ def _counted_seconds(numbers: np.ndarray, unit: str | None, name: str) -> np.nda
         dated = any(word.startswith("dat") for word in words_of(name))
         if 20_000 < size < 80_000 and (dated or spacing < 9e-4):
             return np.round((numbers - distinct[0]) * DAY, 3)
-        if _are_hhmmss(distinct, spacing):
-            return past_midnight(numbers - 40 * (numbers // 100) - 2400 * (numbers // 10_000))
+        if (seconds := _from_hhmmss(numbers, distinct, spacing)) is not None:
+            return seconds
         epochs = {"ns": 1e17, "us": 1e14, "ms": 1e11}
         unit = next((unit for unit, least in epochs.items() if size >= least), "s")
     return (numbers - distinct[0]) * SECONDS_IN[unit]
 
 
-def _are_hhmmss(distinct: np.ndarray, spacing: float) -> bool:
-    """Whether a count goes from 125959 to 130000."""
+def _from_hhmmss(numbers: np.ndarray, distinct: np.ndarray, spacing: float) -> np.ndarray | None:
+    """Seconds from a count that goes from 125959 to 130000, or None from any other."""
     legal = (distinct % 100 < 60) & (distinct // 100 % 100 < 60) & (distinct < 240_000)
-    jumps = np.diff(distinct)[np.diff(distinct // 100) == 1]
-    rolls_over = len(jumps) and spacing < 20 and np.median(jumps) <= 40 + 1.5 * spacing
-    return bool(legal.all() and distinct[-1] >= 10_000 and rolls_over)
+    if not legal.all() or distinct[-1] < 10_000 or spacing >= 20:
+        return None
+    seconds = past_midnight(numbers - 40 * (numbers // 100) - 2400 * (numbers // 10_000))
+    ordered = np.unique(seconds[np.isfinite(seconds)])
+    new_minutes = np.diff(ordered)[np.diff(ordered // 60) > 0]
+    return seconds if len(new_minutes) and np.median(new_minutes) <= 1.5 * spacing else None
 
 
 def _locator(table: Table, name: str) -> Locate:

@@ -15,6 +15,7 @@ from dbnkit.data.spelling import fold
 from dbnkit.errors import DataError
 from dbnkit.flights import window
 from dbnkit.flights.recorders import RECORDERS, TABLE
+from dbnkit.flights.repairs import Repair
 
 _CLASHING_SHARE = 0.2
 
@@ -32,12 +33,12 @@ def conform(log: Log, options: ReadOptions) -> Recording:
     sensors, switches = options.sensors or (), options.switches or ()
     columns = _columns(log, (*sensors, *switches))
     recorder = RECORDERS[options.recorder or TABLE.name]
-    if recorder is TABLE and log.recorder.dropouts:
+    if recorder is TABLE and log.recorder.repairs:
         log.notices.append(
             f"This is a {log.recorder.name} file, but was read as a plain table: "
-            "its dropouts stay in."
+            "its known faults stay in."
         )
-    samples = {name: log.sensor(columns[name], dropout(name, options)) for name in sensors}
+    samples = {name: log.sensor(columns[name], repair_of(name, options)) for name in sensors}
     grid = _grid(log, samples, options)
     kept = _window(log, grid, options)
     if kept.stop - kept.start < 2:
@@ -62,10 +63,10 @@ def conform(log: Log, options: ReadOptions) -> Recording:
     return Recording(channels, grid.times[kept].copy(), known)
 
 
-def dropout(sensor: str, options: ReadOptions) -> float | None:
-    """The value that the options' recorder writes for a lost sample of this sensor."""
-    dropouts = RECORDERS[options.recorder or TABLE.name].dropouts
-    return next((value for name, value in dropouts.items() if fold(name) == fold(sensor)), None)
+def repair_of(sensor: str, options: ReadOptions) -> Repair | None:
+    """What the options' recorder needs done to this sensor's samples."""
+    repairs = RECORDERS[options.recorder or TABLE.name].repairs
+    return next((repair for name, repair in repairs.items() if fold(name) == fold(sensor)), None)
 
 
 def _columns(log: Log, names: tuple[str, ...]) -> dict[str, str]:

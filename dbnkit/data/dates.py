@@ -68,7 +68,8 @@ def add_dates(
     and neither makes the recording run on without a break of a day.
     """
     distinct = list(dict.fromkeys(date for date in dates if date))
-    readings, stuck = [], 0
+    readings: list[np.ndarray] = []
+    stuck = 0
     for order in _ORDERS[options.day_first]:
         days = {date: _day(date, order, options.day_first) for date in distinct}
         unread = [date for date in distinct if math.isnan(days[date])]
@@ -80,9 +81,7 @@ def add_dates(
         if not any(np.array_equal(reading, other, equal_nan=True) for other in readings):
             readings.append(reading)
     if not readings:
-        raise DataError(
-            f"{locate(stuck)} is no date or time. Mend it, or set the option time."
-        )
+        raise DataError(f"{locate(stuck)} is no date or time. Mend it, or set the option time.")
     if len(readings) > 1:
         readings = [each for each in readings if np.nanmax(np.diff(np.sort(each))) < DAY]
     if len(readings) != 1:

@@ -34,12 +34,9 @@ def read_fleet(given: Any, options: ReadOptions, strict: bool, progress: bool) -
     with ExitStack() as archives:
         sources = find_sources(given, archives, report.notices)
         surveyed = _survey(sources, options, report)
-        sample = [log for position in sorted(surveyed) for log in surveyed[position]]
-        if not sample:
+        if not any(surveyed.values()):
             raise report.nothing_read()
-        sample = [sample[position] for position in sorted(_spread(len(sample))[:_SURVEY_LOGS])]
-        settled = resolve(sample, options, report.notices)
-        del sample
+        settled = resolve(_sample(surveyed, sources), options, report.notices)
 
         bar = tqdm(sources, "Reading", unit="file", leave=False, disable=not progress)
         for position, source in enumerate(bar):
@@ -136,6 +133,14 @@ def _survey(
         if count >= _SURVEY_LOGS or (cells >= _SURVEY_CELLS and count >= _SURVEY_LEAST):
             break
     return surveyed
+
+
+def _sample(surveyed: dict[int, list[Log]], sources: Sequence[Source]) -> list[Log]:
+    """The logs that have a say in the options. Possible strays have one only if they are alone."""
+    opened = [position for position in sorted(surveyed) if surveyed[position]]
+    certain = [position for position in opened if not sources[position].tentative]
+    logs = [log for position in certain or opened for log in surveyed[position]]
+    return [logs[position] for position in sorted(_spread(len(logs))[:_SURVEY_LOGS])]
 
 
 def _spread(count: int) -> list[int]:

@@ -139,8 +139,8 @@ def _workbook(content: bytes, sheet: str | None) -> Table:
     rows = (list(map(_cell_text, row)) for row in used[sheet].values)
     start = list(itertools.islice(rows, 1000))
     width = max(map(len, start))
-    padded = (row + [""] * (width - len(row)) for row in itertools.chain(start, rows))
-    return table_of_rows(itertools.starmap(Row, enumerate(padded, 1)))
+    numbered = enumerate(itertools.chain(start, rows), 1)
+    return table_of_rows(Row(at, row + [""] * (width - len(row))) for at, row in numbered if row)
 
 
 def _cell_text(value: Any) -> str:

@@ -26,7 +26,8 @@ class Spacing(NamedTuple):
             return None
         middle = np.quantile(steps, 0.5, method="lower")
         usual = steps[np.abs(steps - middle) < 0.6 * middle]
-        return cls(usual.mean(), usual.std() / np.sqrt(len(usual)), len(usual) / len(steps))
+        share = np.mean(np.abs(steps - middle) < 0.25 * middle)
+        return cls(usual.mean(), usual.std() / np.sqrt(len(usual)), float(share))
 
     @property
     def rate(self) -> float:

@@ -8,6 +8,12 @@ UNPACKED_BYTES = 2**31
 COLUMNS = 10_000
 """Columns in one table."""
 
+ROWS = 100_000_000
+"""Rows in one table."""
+
+LINE_CHARACTERS = 10_000_000
+"""Characters in one line of text."""
+
 CELLS = 500_000_000
 """Rows times columns in one table, and steps times channels in one recording."""
 
@@ -32,4 +38,5 @@ def check_unpacked(size: int) -> None:
 def check_table(rows: int, columns: int) -> None:
     """Refuse a table that is too wide or too large."""
     check(columns, COLUMNS, "columns", "Time must run down the rows, one channel to a column.")
+    check(rows, ROWS, "rows", "Split the table.")
     check(rows * columns, CELLS, "cells", "Split the table, or drop columns from it.")

@@ -9,13 +9,14 @@ import numpy as np
 import pyarrow.compute as pc
 
 from dbnkit.data import limits
-from dbnkit.data.cells import CellParser, is_marker
+from dbnkit.data.cells import CellParser
 from dbnkit.data.clock import find_clock, read_clock, utc_offsets
 from dbnkit.data.options import ReadOptions
 from dbnkit.data.spelling import NONE, TRUTH, canonical, words_of
 from dbnkit.data.table import Table, as_text
 from dbnkit.errors import DataError
 from dbnkit.flights.recorders import DASHLINK, Recorder, recognise
+from dbnkit.flights.repairs import Repair
 
 _SEQUENCE_WORDS = {"flight", "sequence", "seq", "series", "recording", "run", "trip", "session"}
 _SEQUENCE_WORDS |= {"file", "episode", "trial", "subject", "unique", "tail"}
@@ -60,8 +61,8 @@ class Log:
         words = None if words is None else words[self.rows]
         return np.arange(len(self.rows)), numbers[self.rows], words
 
-    def sensor(self, name: str, dropout: float | None = None) -> Samples:
-        """A column's finite numbers, without the value that marks a `dropout`."""
+    def sensor(self, name: str, repair: Repair | None = None) -> Samples:
+        """A column's finite numbers, after its recorder's `repair`."""
         at, numbers, words = self._trusted(name)
         if words is not None:
             strange = set(words) - {None, NONE}
@@ -77,9 +78,9 @@ class Log:
                 )
         if np.isinf(numbers).any():
             self.notices.append(f"Infinite values of {name!r} count as missing.")
+        if repair is not None:
+            numbers = repair(np.where(np.isinf(numbers), np.nan, numbers))
         present = np.isfinite(numbers)
-        if dropout is not None:
-            present &= ~is_marker(numbers, dropout)
         return Samples(at[present], numbers[present])
 
     def switch(self, name: str) -> Samples:
@@ -131,11 +132,13 @@ def logs_of(table: Table, options: ReadOptions) -> list[Log]:
         seconds = seconds - utc_offsets(table.column(offset))
 
     logs = []
-    for id_, rows in _sequences(table, options).items():
+    for id_, rows in _sequences(table, options):
         log = Log(table, cells, recorder, id_, rows, None, clock)
         if seconds is not None:
             _put_in_order(log, seconds)
         logs.append(log)
+    if not logs:
+        raise DataError(f"The id column {options.id!r} is empty. Name another.")
     return logs
 
 
@@ -159,10 +162,10 @@ def names_sequence(name: str) -> bool:
     return words <= known and bool(words - _ID_WORDS or words & {"id", "uuid"})
 
 
-def _sequences(table: Table, options: ReadOptions) -> dict[str | None, np.ndarray]:
+def _sequences(table: Table, options: ReadOptions) -> list[tuple[str | None, np.ndarray]]:
     # A model that was fitted to a long table also scores files of one sequence each.
     if options.id is not None and (table.find(options.id) or not options.resolved):
-        return {**groups(table, table.require(options.id, "id"))}  # type: ignore[dict-item]
+        return list(groups(table, table.require(options.id, "id")).items())
     assigned = (*(options.sensors or ()), *(options.switches or ()), *options.exclude)
     for name in filter(names_sequence, table.names):
         if name in map(table.find, assigned):
@@ -175,7 +178,7 @@ def _sequences(table: Table, options: ReadOptions) -> dict[str | None, np.ndarra
                 f"The column {name!r} has {len(values):,} values, so this may be a table of "
                 f"several sequences. Set the option id to {name!r}, or exclude that column."
             )
-    return {None: np.arange(table.rows)}
+    return [(None, np.arange(table.rows))]
 
 
 def _put_in_order(log: Log, seconds: np.ndarray) -> None:

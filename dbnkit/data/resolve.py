@@ -15,7 +15,7 @@ from dbnkit.data.roles import common, infer_roles
 from dbnkit.data.sequences import shortlist
 from dbnkit.data.spelling import fold
 from dbnkit.errors import DataError
-from dbnkit.flights.recorders import RECORDERS, Recorder
+from dbnkit.flights.recorders import RECORDERS, TABLE, Recorder
 from dbnkit.flights.window import APPROACH_HEIGHT
 
 _LISTED = 40
@@ -23,7 +23,8 @@ _LISTED = 40
 
 def resolve(logs: Sequence[Log], options: ReadOptions, notices: list[str]) -> ReadOptions:
     """The options with recorder, roles, angles, rate and window filled in."""
-    usual = Counter(log.recorder.name for log in logs).most_common(1)[0][0]
+    count = Counter(log.recorder.name for log in logs)
+    usual = max(count, key=lambda name: (count[name], name != TABLE.name))
     recorder = RECORDERS[options.recorder or usual]
     logs = [log for log in logs if log.recorder is recorder] or logs
     if not options.resolved:
@@ -32,6 +33,8 @@ def resolve(logs: Sequence[Log], options: ReadOptions, notices: list[str]) -> Re
         ]
         if unknown:
             notices.append(f"There is no column {shortlist(unknown)} to exclude.")
+        if clock := dict.fromkeys(name for log in logs for name in log.clock):
+            notices.append(f"Time is read from {shortlist(clock)}.")
         options = _with_roles(logs, options, recorder, notices)
         options = _with_angles(logs, options, recorder, notices)
 

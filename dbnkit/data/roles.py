@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -13,7 +14,10 @@ from dbnkit.data.clock import names_time
 from dbnkit.data.log import Log, names_sequence
 from dbnkit.data.options import ReadOptions
 from dbnkit.data.spelling import DATE_OR_TIME, NONE, canonical, fold, words_of
+from dbnkit.errors import DataError
 from dbnkit.flights.recorders import Recorder
+
+_Column = tuple[np.ndarray, np.ndarray | None]
 
 _SENSOR, _SWITCH = "sensor", "switch"
 _LABEL = "a label, which would give the answer away"
@@ -21,7 +25,7 @@ _QUORUM = 0.75
 _NUMBERED_STATES = 16
 _WORDED_STATES = 100
 _LABEL_WORDS = {"anomaly", "anomalous", "label", "labels", "class", "fault", "failure", "outlier"}
-_INDEX = re.compile(r"unnamed \d+|index( level \d+)?|level \d+|idx|step|(row|sample)( (nr|no))?|")
+_INDEX = re.compile(r"index( level \d+)?|idx|step|(row|sample|frame)( (nr|no|num|number|index))?|")
 
 
 @dataclass
@@ -52,7 +56,7 @@ def infer_roles(logs: Sequence[Log], options: ReadOptions, recorder: Recorder) -
         role = _role_by_name(name, recorder)
         if role is None and len(holders) < _QUORUM * len(logs):
             role = f"present in only {len(holders)} of {len(logs)} recordings"
-        role = role or _role_by_values([log.column(found)[1:] for log, found in holders])
+        role = role or _role_by_values(_columns(name, logs))
         if role == _SENSOR:
             roles.sensors.append(name)
         elif role == _SWITCH:
@@ -70,14 +74,21 @@ def infer_roles(logs: Sequence[Log], options: ReadOptions, recorder: Recorder) -
 def common(names: Iterable[str], logs: Sequence[Log]) -> list[str]:
     """Those of a recorder's usual channels for which most of its recordings have values."""
 
-    def has(log: Log, name: str) -> bool:
-        found = log.table.find(name)
-        if found is None:
-            return False
-        _, numbers, words = log.column(found)
-        return words is not None or not np.isnan(numbers).all()
+    def recorded(name: str) -> int:
+        columns = _columns(name, logs)
+        return sum(words is not None or not np.isnan(numbers).all() for numbers, words in columns)
 
-    return [name for name in names if 2 * sum(has(log, name) for log in logs) >= len(logs)]
+    return [name for name in names if 2 * recorded(name) >= len(logs)]
+
+
+def _columns(name: str, logs: Sequence[Log]) -> list[_Column]:
+    """A column's numbers and words in each log. Faults are reported when the log is used."""
+    columns = []
+    for log in logs:
+        if found := log.table.find(name):
+            with suppress(DataError):
+                columns.append(log.column(found)[1:])
+    return columns
 
 
 def _peers(logs: Sequence[Log]) -> list[Log]:
@@ -119,12 +130,13 @@ def _role_by_name(name: str, recorder: Recorder) -> str | None:
         return "a time"
     if names_sequence(name) or words[-1:] == ["id"]:
         return "an id"
-    indexes = _INDEX.fullmatch(" ".join(words)) and not name.startswith("Unnamed: ")
-    return "an index" if indexes or name == "Unnamed: 0" else None
+    return "an index" if _INDEX.fullmatch(" ".join(words)) or name == "Unnamed: 0" else None
 
 
-def _role_by_values(columns: Sequence[tuple[np.ndarray, np.ndarray | None]]) -> str:
+def _role_by_values(columns: Sequence[_Column]) -> str:
     """A role, or a reason to have none, from a column's numbers and words in each recording."""
+    if not columns:
+        return _SENSOR
     series = [numbers[np.isfinite(numbers)] for numbers, _ in columns]
     distinct = np.unique(np.concatenate([np.unique(numbers) for numbers in series]))
     words: Counter[str | None] = Counter()
@@ -155,7 +167,7 @@ def _counts_rows(numbers: np.ndarray) -> bool:
     return len(numbers) > 2 and numbers[0] in (0, 1) and bool(np.all(np.diff(numbers) == 1))
 
 
-def _names_each(columns: Sequence[tuple[np.ndarray, np.ndarray | None]]) -> bool:
+def _names_each(columns: Sequence[_Column]) -> bool:
     """Whether a column is constant in each of several recordings, and different in all."""
     constants = set()
     for numbers, words in columns:
@@ -168,8 +180,8 @@ def _names_each(columns: Sequence[tuple[np.ndarray, np.ndarray | None]]) -> bool
 
 
 def _may_measure(name: str, logs: Sequence[Log]) -> bool:
-    columns = [log.column(found) for log in logs if (found := log.table.find(name))]
-    if any(words is not None for _, _, words in columns):
+    columns = _columns(name, logs)
+    if any(words is not None for _, words in columns):
         return False
-    binary = all(np.isin(numbers[~np.isnan(numbers)], (0, 1)).all() for _, numbers, _ in columns)
+    binary = all(np.isin(numbers[~np.isnan(numbers)], (0, 1)).all() for numbers, _ in columns)
     return fold(name) == "value" or not binary

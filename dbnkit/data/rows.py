@@ -3,16 +3,21 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING
+
+import numpy as np
+import pyarrow as pa
 
 from dbnkit.data.angles import period_of
+from dbnkit.data.cells import is_marker
+from dbnkit.data.clock import named_clock, possible_clocks, read_clock
+from dbnkit.data.conform import repair_of
+from dbnkit.data.layout import are_units, is_blank, is_comment, uncommented
 from dbnkit.data.options import ReadOptions
 from dbnkit.data.sequences import shortlist
 from dbnkit.data.spelling import NONE, TRUTH, State, canonical, decimal_mark, fold, parse_cell
+from dbnkit.data.table import Table
+from dbnkit.data.text import DELIMITERS, split_line
 from dbnkit.errors import DataError
-
-if TYPE_CHECKING:
-    from dbnkit.data.table import Table
 
 
 class RowReader:
@@ -41,10 +46,13 @@ class RowReader:
         self._delimiter = ","
         self._position: dict[str, int] = {}
         self._angles: dict[str, tuple[float, int]] = {}
+        self._repairs = {name: repair_of(name, options) for name in self._sensors}
+        self._sound: dict[str, float] = {}
         self._numbered: dict[str, bool] = {}
         self._clock: dict[str, int] = {}
         self._timed: list[str] | None = None
         self._elapsed = 0.0
+        self._started = False
 
     def read(self, line: str) -> dict[str, State | None] | None:
         """The sensors (NaN if missing) and switches (None if missing) in a line.
@@ -52,40 +60,35 @@ class RowReader:
         The header, a row of units, a remark and an empty line give None. A malformed line raises
         `DataError` and leaves the reader as it was, ready for the next.
         """
-        from dbnkit.data.layout import are_units, is_blank, is_comment
-        from dbnkit.data.text import split_line
-
         self.line += 1
         line = line.lstrip("\ufeff").rstrip("\r\n")
         try:
             if not line.strip():
                 return None
             if self.columns is None:
-                return self._read_header(line)
+                self._read_header(line)
+                return None
             cells = split_line(line, self._delimiter)
-            if is_blank(cells) or is_comment(cells) or are_units(cells):
+            if is_blank(cells) or is_comment(cells) or (not self._started and are_units(cells)):
                 return None
             return self._read_row(cells, self.columns)
         except DataError as error:
             raise DataError(f"Line {self.line:,}: {error}") from error
 
     def _read_header(self, line: str) -> None:
-        from dbnkit.data.clock import named_clock
-        from dbnkit.data.layout import is_comment, uncommented
-        from dbnkit.data.text import DELIMITERS, split_line
-
         delimiter = max(DELIMITERS, key=line.count)
         names = uncommented(split_line(line, delimiter))
         header = _table(names, [])
         found = {name: header.find(name) for name in (*self._sensors, *self._switches)}
         if absent := [name for name, column in found.items() if column is None]:
-            if is_comment([line]) or line.lower().startswith("sep="):
+            if is_comment([line.lstrip('"')]) or line.lower().startswith("sep="):
                 return
             raise DataError(f"The header lacks the channel {shortlist(absent)}. Add it.")
         for column in filter(None, found.values()):
             header.column(column)  # Refuses a name that occurs twice.
-        clock = named_clock(header, self._options) if self._options.rate else ()
-        self._clock = {name: header.names.index(name) for name in clock}
+        if self._options.rate and self._options.time != ():
+            clock = named_clock(header, self._options) or possible_clocks(header, self._options)[:1]
+            self._clock = {name: header.names.index(name) for name in clock}
         self._position = {name: header.names.index(found[name] or "") for name in found}
         self._delimiter, self.columns = delimiter, names
 
@@ -93,21 +96,19 @@ class RowReader:
         width = len(columns)
         if any(map(str.strip, cells[width:] + columns[len(cells) :])):
             raise DataError(f"There are {len(cells)} cells, and the header has {width}.")
-        marks = {decimal_mark(fold(cell)) for cell in cells} - {None}
-        decimal = self._decimal or (marks.pop() if len(marks) == 1 else None)
+        decimal = self._decimal or _mark([cells[at] for at in self._position.values()])
         values = {name: self._value(cells[at], decimal) for name, at in self._position.items()}
         readings = {name: self._reading(name, values[name]) for name in self._sensors}
         self._advance(cells, decimal)
 
-        self._decimal = decimal
+        self._decimal, self._started = decimal, True
         row: dict[str, State | None] = {
-            name: self._unwrapped(name, value) for name, value in readings.items()
+            name: self._unwrapped(name, self._repaired(name, value))
+            for name, value in readings.items()
         }
         return row | {name: self._state(name, values[name]) for name in self._switches}
 
     def _value(self, cell: str, decimal: str | None) -> float | str:
-        from dbnkit.data.cells import is_marker
-
         if decimal is None and self._delimiter != ";" and "," not in cell:
             decimal = "."
         value = parse_cell(cell, decimal)
@@ -117,17 +118,18 @@ class RowReader:
         return math.nan if lost else value
 
     def _reading(self, sensor: str, value: float | str) -> float:
-        from dbnkit.data.cells import is_marker
-        from dbnkit.data.conform import dropout
-
         if isinstance(value, str):
-            if value == NONE or (value in TRUTH and not self._numbered.get(sensor)):
+            if value == NONE or (value in TRUTH and self._sound.get(sensor, 0) in (0, 1)):
                 return float(TRUTH.get(value, math.nan))
             raise DataError(f"The sensor {sensor!r} holds {value[:40]!r}, which is no number.")
-        marker = dropout(sensor, self._options)
+        return value
+
+    def _repaired(self, sensor: str, value: float) -> float:
+        if repair := self._repairs[sensor]:
+            value = float(repair(np.array([self._sound.get(sensor, math.nan), value]))[-1])
         if not math.isnan(value):
-            self._numbered[sensor] = True
-        return math.nan if marker is not None and is_marker(value, marker) else value
+            self._sound[sensor] = value
+        return value
 
     def _unwrapped(self, sensor: str, value: float) -> float:
         period = period_of(sensor, self._options)
@@ -148,8 +150,6 @@ class RowReader:
 
     def _advance(self, cells: list[str], decimal: str | None) -> None:
         """Set `steps` from the time since the last row that had one."""
-        from dbnkit.data.clock import read_clock
-
         stamp = [cells[at] for at in self._clock.values()]
         if not stamp or not all(map(str.strip, stamp)):
             self.steps = 1
@@ -171,9 +171,11 @@ class RowReader:
         self._timed, self._elapsed = stamp, elapsed
 
 
+def _mark(cells: list[str]) -> str | None:
+    """The decimal mark that some cells show, if they agree on one."""
+    marks = {decimal_mark(fold(cell)) for cell in cells} - {None}
+    return marks.pop() if len(marks) == 1 else None
+
+
 def _table(names: list[str], rows: list[list[str]]) -> Table:
-    import pyarrow as pa
-
-    from dbnkit.data.table import Table
-
     return Table(names, lambda at: pa.array([row[at] for row in rows], pa.string()), len(rows))

@@ -97,7 +97,7 @@ class Sequences:
         return iter(self._sequences)
 
     @overload
-    def __getitem__(self, key: str) -> list[Any]: ...  # type: ignore[overload-overlap]
+    def __getitem__(self, key: str) -> list[Any]: ...
     @overload
     def __getitem__(self, key: int | np.integer[Any]) -> dict[str, Any]: ...
     @overload

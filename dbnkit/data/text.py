@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import codecs
 import csv
-import io
 import itertools
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
 
+from dbnkit.data import limits
 from dbnkit.data.layout import Row, table_of_rows
 from dbnkit.data.table import Table
 from dbnkit.errors import DataError
@@ -28,6 +28,7 @@ _ESCAPED_AS_WINDOWS = {
     0xDC00 + byte: bytes([byte]).decode("cp1252", errors="replace") for byte in range(128, 256)
 }
 _SAMPLE_LINES = 200
+_SAMPLE_CHARACTERS = 2**22
 
 
 def read_text(content: bytes, encoding: str | None) -> Table:
@@ -40,7 +41,9 @@ def read_text(content: bytes, encoding: str | None) -> Table:
     if hint:
         text = text[hint.end(1) :].removeprefix('"')
     delimiter = hint[1] if hint else _delimiter(text)
-    table = table_of_rows(_rows(io.StringIO(text, newline=""), delimiter))
+    lines = max(text.count("\n"), text.count("\r"), 1)
+    limits.check_table(lines, 1 if delimiter == " " else text.count(delimiter) // lines + 1)
+    table = table_of_rows(_rows(_lines(text), delimiter))
     table.delimiter = delimiter
     table.notices += notices
     return table
@@ -59,15 +62,13 @@ def _decode(content: bytes, encoding: str | None) -> tuple[str, list[str]]:
             # An incremental decoder holds back a character that the end of the file cuts in two.
             return codecs.getincrementaldecoder(encoding)().decode(content), []
         except UnicodeError as error:
-            raise DataError(f"The text is not {encoding}: {error}. Set the option encoding.") from (
-                error
-            )
+            message = f"The text is not {encoding}: {error}. Set the option encoding."
+            raise DataError(message) from error
     try:
         return content.decode("utf-8-sig"), []
     except UnicodeDecodeError:
         text = content.decode("utf-8-sig", "surrogateescape").translate(_ESCAPED_AS_WINDOWS)
-        notice = "Text that is not UTF-8 was read as cp1252. If that is wrong, set the option"
-        return text, [f"{notice} encoding."]
+        return text, ["It is not UTF-8, and was read as cp1252. The option encoding names another."]
 
 
 def _unmarked_utf16(start: bytes) -> str | None:
@@ -78,9 +79,16 @@ def _unmarked_utf16(start: bytes) -> str | None:
     return "utf-16-le" if odd > even else "utf-16-be"
 
 
+def _lines(text: str) -> Iterator[str]:
+    for line in re.finditer(r"[^\r\n]+(?:\r\n?|\n)?|\r\n?|\n", text):
+        length = line.end() - line.start()
+        limits.check(length, limits.LINE_CHARACTERS, "characters in a line", "Check the export.")
+        yield line[0]
+
+
 def _delimiter(text: str) -> str:
     """The delimiter that splits the most lines into the same number of cells."""
-    start = itertools.islice(io.StringIO(text[: 2**22], newline=""), _SAMPLE_LINES)
+    start = itertools.islice(_lines(text[:_SAMPLE_CHARACTERS]), _SAMPLE_LINES)
     lines = [line for line in start if line.strip()]
 
     def agreement(delimiter: str) -> int:

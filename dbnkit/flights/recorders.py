@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from dbnkit.flights.repairs import Dropout, Repair, shortest_turn
 from dbnkit.flights.window import airborne_by_speed, airborne_by_wheels
 
 
@@ -21,7 +22,7 @@ class Recorder:
         switches: The usual switches.
         labels: Columns that hold the answer, and so are no input.
         angles: Channels that wrap at 360 degrees.
-        dropouts: For a channel, the value that is written when a sample is lost.
+        repairs: What must be done to a channel's samples before they are used.
         rate: Steps per second.
         utc_offset: The column that holds the offset of a local clock.
         window: The part of a recording that is kept by default.
@@ -36,7 +37,7 @@ class Recorder:
     switches: tuple[str, ...] | None = None
     labels: tuple[str, ...] = ()
     angles: tuple[str, ...] | None = None
-    dropouts: Mapping[str, float] = field(default_factory=dict)
+    repairs: Mapping[str, Repair] = field(default_factory=dict)
     rate: float | None = None
     utc_offset: str | None = None
     window: str = "whole"
@@ -83,7 +84,18 @@ DASHLINK = Recorder(
     },
     switches=("APFD", "ATEN", "LGDN", "LMOD", "VMODE", "TMODE"),
     angles=("TH", "MH", "TRK", "TRKM", "WD", "HDGS", "CRSS", "LONP"),
-    dropouts={"VRTG": -3.375, "LONG": -1.0833, "LATG": -1.0833},
+    # A lost word is all zeros, which decodes to the bottom of the channel's range.
+    repairs={
+        "VRTG": Dropout(-3.375),
+        "LONG": Dropout(-1.0833),
+        "LATG": Dropout(-1.0833),
+        "ELEV_1": Dropout(-41.9),
+        "AIL_1": Dropout(41.9),
+        "RUDD": Dropout(-41.9),
+        "PTRM": Dropout(-36.86),
+        "CCPC": Dropout(0.0),
+        "ABRK": Dropout(60.0, jump=20.0),
+    },
     rate=1.0,
     window="approach",
     altitude="ALT",
@@ -127,6 +139,8 @@ ALFA = Recorder(
     "alfa",
     signature=("%time", "field.aspd_error", "field.xtrack_error"),
     labels=("field.data",),
+    angles=(),
+    repairs={"delta_yaw": shortest_turn},
 )
 
 TABLE = Recorder("table")

@@ -1,0 +1,116 @@
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from dbnkit.data import ReadOptions, describe, read
+from dbnkit.errors import DataError
+
+
+def flight(seed, steps=60):
+    rng = np.random.default_rng(seed)
+    return pd.DataFrame(
+        {
+            "n": np.arange(steps),
+            "time": np.arange(steps) / 2,
+            "date": "2024-03-01",
+            "registration": f"N{seed}",
+            "pilot_id": 4,
+            "x_10": rng.normal(size=steps),
+            "x_2": rng.integers(1000, size=steps),
+            "heading": (350 + np.arange(steps)) % 360,
+            "vmode": rng.choice([0, 4, 11], steps),
+            "flap": rng.choice(["Up", "Landing"], steps),
+            "remark": [f"note {step} of {seed}" for step in range(steps)],
+            "spare": np.nan,
+            "is_anomaly": rng.integers(2, size=steps),
+        }
+    )
+
+
+@pytest.fixture(scope="module")
+def fleet():
+    return read([flight(seed) for seed in range(3)])
+
+
+def test_roles_are_inferred_and_everything_left_out_is_explained(fleet):
+    assert fleet.sensors == ["heading", "x_2", "x_10"]
+    assert fleet.switches == ["flap", "vmode"]
+    assert "Time is read from 'date', 'time'." in fleet.notices
+    assert {notice for notice in fleet.notices if notice.startswith("Left out")} == {
+        "Left out 'n': an index.",
+        "Left out 'pilot_id', 'registration': an id.",
+        "Left out 'remark': free text.",
+        "Left out 'spare': empty.",
+        "Left out 'is_anomaly': a label, which would give the answer away.",
+    }
+
+
+def test_given_roles_win():
+    recordings = read(flight(0), sensors="VMODE, x_10", switches=["is_anomaly"])
+    assert recordings.names == ["VMODE", "x_10", "is_anomaly"]
+    assert read(flight(0), sensors=["x_2"], switches=[]).names == ["x_2"]
+    assert "x_2" not in read(flight(0), exclude=["X_2"]).names
+
+
+def test_excluding_a_misspelt_column_is_noticed():
+    assert "There is no column 'x_3' to exclude." in read(flight(0), exclude="x_3").notices
+
+
+def test_a_stuck_sensor_beside_commands_is_still_the_sensor():
+    recordings = read({"level": np.full(40, -1.0), "command": np.arange(40) % 2})
+    assert (recordings.sensors, recordings.switches) == (["level"], ["command"])
+
+
+def test_a_switch_has_one_type_in_all_recordings():
+    recordings = read([{"s": ["on", "off"]}, {"s": ["armed", "1"]}])
+    assert [states.tolist() for states in recordings["s"]] == [[1, 0], ["armed", 1]]
+    assert {states.dtype for states in recordings["s"]} == {np.dtype(object)}
+
+
+def test_saved_options_read_new_files_in_the_same_way(fleet):
+    saved = ReadOptions.from_dict(json.loads(json.dumps(fleet.options.to_dict())))
+    assert saved == fleet.options
+    other = flight(9).assign(x_2=1, time=np.arange(60) / 4, new=0.5).rename(columns=str.upper)
+    recordings = read(other, options=saved)
+    assert (recordings.options, recordings.names) == (saved, fleet.names)
+    np.testing.assert_array_equal(recordings[0]["heading"], 350.5 + np.arange(0, 60, 2))
+
+
+@pytest.mark.parametrize("table", ["", "[fit]\nphases = 3\n[read]\n"])
+def test_options_from_toml(tmp_path, table):
+    path = tmp_path / "fleet.toml"
+    path.write_text(table + 'sensors = ["x_2", "x_10"]\nrate = 1\nmax-gap = 5\n')
+    recordings = read(flight(0), options=path, switches=["x_2"])
+    assert (recordings.sensors, recordings.switches) == (["x_10"], ["x_2"])
+    assert (recordings.lengths, recordings.options.max_gap) == ([30], 5)
+
+
+@pytest.mark.parametrize(
+    ("toml", "message"),
+    [
+        ("sensor = ['a']", "Did you mean 'sensors'"),
+        ("rate = -1", "rate must be a positive"),
+        ("rate = 'fast'", "rate must be a positive"),
+        ("window = 'landing'", "one of 'whole'"),
+        ("window = 'whole'\nheight = 500", "height needs"),
+        ("sensors = [1]", "list of names"),
+        ("sensors = ['a']\nswitches = ['a']", "'a' is named twice"),
+        ("encoding = 'klingon'", "name of an encoding"),
+        ("rate = ", "not TOML"),
+    ],
+)
+def test_bad_options_name_the_file_and_the_fault(tmp_path, toml, message):
+    (tmp_path / "bad.toml").write_text(toml)
+    with pytest.raises(DataError, match=f"bad.toml.*{message}"):
+        ReadOptions.from_toml(tmp_path / "bad.toml")
+
+
+def test_describe():
+    frame = flight(0, 20)[["time", "flap"]].assign(**{"x\x1b[2J": [np.nan, *np.arange(19) / 2]})
+    lines = [line.split() for line in describe(read(frame)).splitlines()]
+    assert ["Rate", "2", "Hz"] in lines
+    assert ["Window", "the", "whole", "recording"] in lines
+    assert ["x\\x1b[2J", "sensor", "5.0%", "0", "to", "9"] in lines
+    assert ["flap", "switch", "0.0%", "landing,", "up"] in lines
