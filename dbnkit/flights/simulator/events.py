@@ -151,7 +151,7 @@ def low_speed_at_touchdown(cue: Cue, aircraft: Aircraft, crew: Crew, intent: Int
 @_shows_in("PTCH", "AOAC")
 def high_pitch_at_touchdown(cue: Cue, aircraft: Aircraft, crew: Crew, intent: Intent) -> None:
     """Hold the aircraft off the runway until its nose is 6 degrees up."""
-    active = cue.active(when=aircraft.height < 15 * FT, until=aircraft.ground_time > 1)
+    active = cue.active(when=aircraft.height < 50 * FT, until=aircraft.ground_time > 1)
     intent.flare_sink[active & (aircraft.pitch < 6 * DEG)] = -0.6
 
 
