@@ -21,5 +21,9 @@ class ModelFileError(DbnkitError):
     """A model cannot be saved, or a model file cannot be opened."""
 
 
+class CoherenceError(DbnkitError):
+    """A CPD or a model failed `dbnkit.check`."""
+
+
 class DbnkitWarning(UserWarning):
     """The job went on, but its input deserves a look."""

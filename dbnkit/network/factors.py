@@ -1,0 +1,143 @@
+"""The language in which a CPD tells the compiler its structure.
+
+One step of a network is a product of factors over the *latent* variables: those that are hidden,
+or missing somewhere in the data. A factor's axes are references to them.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+from dbnkit.network.observations import Rows
+from dbnkit.network.variables import Discrete, Ref, Variable
+
+Axes = tuple[Ref, ...]
+
+
+@dataclass(frozen=True)
+class View:
+    """What is known of a step before any value is read. Each view compiles to one program.
+
+    Attributes:
+        latent: Each latent variable, with its number of states.
+        labelled: The latent variables whose value is given at some steps.
+        time: The step's position in its sequence, capped where all later steps look alike.
+        causal: Whether the factors of a step must not depend on later data.
+        assumed: Observed gates that are known to have run out (true) or not (false).
+        predicted: Observed variables whose current value is not yet seen.
+        reach: References that messages must carry, though no CPD may need them.
+    """
+
+    latent: tuple[tuple[Variable, int], ...]
+    labelled: tuple[Variable, ...] = ()
+    time: int = 0
+    causal: bool = False
+    assumed: tuple[tuple[Variable, bool], ...] = ()
+    predicted: tuple[Discrete, ...] = ()
+    reach: Axes = ()
+
+    @cached_property
+    def sizes(self) -> dict[Variable, int]:
+        return dict(self.latent)
+
+    def size(self, ref: Ref) -> int:
+        return self.sizes.get(ref.variable) or ref.variable.size
+
+    def is_latent(self, ref: Ref) -> bool:
+        return ref.variable in self.sizes or (not ref.lag and ref.variable in self.predicted)
+
+    def axes(self, *refs: Ref) -> Axes:
+        """The latent ones among `refs`."""
+        return tuple(filter(self.is_latent, refs))
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """A dense array of log-probabilities, `[*axes, rows]`.
+
+    `bind` ties it to the data of some rows, and returns the term that computes it. A `shared`
+    table is the same for every row, and its last axis has length 1.
+    """
+
+    role: str
+    variable: Variable
+    axes: Axes
+    bind: Callable[[Rows], Any]
+    shared: bool = False
+
+
+class Pin(NamedTuple):
+    """1 where `axis` is in `state`, else 0."""
+
+    axis: Ref
+    state: int
+
+    @property
+    def axes(self) -> Axes:
+        return (self.axis,)
+
+
+class Link(NamedTuple):
+    """1 where `new == old + shift`, else 0."""
+
+    old: Ref
+    new: Ref
+    shift: int = 0
+
+    @property
+    def axes(self) -> Axes:
+        return (self.old, self.new)
+
+
+class Lookup(NamedTuple):
+    """1 where `child` is in the state that the integer table `states` holds, else 0."""
+
+    child: Ref
+    states: Table
+
+    @property
+    def axes(self) -> Axes:
+        return (*self.states.axes, self.child)
+
+
+class Cases(NamedTuple):
+    """A sum of two products of factors. Given a boolean `flag`, each row takes just one."""
+
+    first: tuple[Factor, ...]
+    second: tuple[Factor, ...]
+    flag: Table | None = None
+
+    @property
+    def axes(self) -> Axes:
+        factors = (*self.first, *self.second)
+        return tuple(dict.fromkeys(axis for factor in factors for axis in factor.axes))
+
+
+class Gated(NamedTuple):
+    """Factors that depend on whether `gate` ran out at the step before.
+
+    The compiler joins all that wait on one gate into one `Cases`.
+    """
+
+    gate: Variable
+    ran_out: tuple[Factor, ...]
+    running: tuple[Factor, ...]
+
+
+Factor = Table | Pin | Link | Lookup | Cases
+
+
+def tables_in(factor: Factor) -> list[Table]:
+    """Every array that a factor needs."""
+    match factor:
+        case Table():
+            return [factor]
+        case Lookup():
+            return [factor.states]
+        case Cases(first, second, flag):
+            inner = [table for part in (*first, *second) for table in tables_in(part)]
+            return [flag, *inner] if flag else inner
+    return []

@@ -1,0 +1,238 @@
+"""Users' arrays, checked against the variables and brought to one form.
+
+Inside, a continuous value is float64 with NaN for missing, and a discrete one is the int64
+position of its state, with -1 for missing. A counter's state 0 is "one step left".
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import torch
+
+from dbnkit.errors import DataError
+from dbnkit.network.dbn import DBN
+from dbnkit.network.variables import Continuous, Counter, Variable, is_derived
+
+Columns = dict[Variable, np.ndarray]
+Data = Iterable[Mapping[str, Any]]
+
+MISSING = -1
+
+
+def check_data(net: DBN, data: Data) -> tuple[list[Columns], list[str]]:
+    """Check every sequence. Returns their columns, and their ids."""
+    if isinstance(data, Mapping):
+        raise DataError("Data must be a list of sequences. Put a single one in a list: [sequence].")
+    if not isinstance(data, Iterable) or isinstance(data, str | np.ndarray | torch.Tensor):
+        raise DataError(
+            f"Data must be a list of {{variable name: array}}, not a {type(data).__name__}."
+        )
+    sequences = list(data)
+    if not sequences:
+        raise DataError("The data hold no sequences.")
+    ids = getattr(data, "ids", None) or [str(i) for i in range(len(sequences))]
+    checked = [
+        check_sequence(net, sequence, f"sequence {id_}")
+        for sequence, id_ in zip(sequences, ids, strict=True)
+    ]
+    return checked, list(ids)
+
+
+def check_sequence(net: DBN, sequence: Mapping[str, Any], place: str) -> Columns:
+    """Check one sequence, which errors call `place`."""
+    if not hasattr(sequence, "keys"):
+        raise DataError(
+            f"Each sequence must be a {{variable name: array}}, but {place} is a "
+            f"{type(sequence).__name__}. For a table, use Sequences.from_frame."
+        )
+    columns: Columns = {}
+    for variable in net.variables.values():
+        raw = find(variable, sequence, place)
+        if raw is not None:
+            columns[variable] = encode(variable, raw, place)
+            if variable in net.inputs and not isinstance(variable, Continuous):
+                _require(variable, columns[variable], place, "an input has no CPD to sum it over")
+        elif not variable.hidden and not is_derived(variable):
+            raise DataError(
+                f"{variable.name!r} is not in {place}, which has {list(sequence.keys())}. Add it, "
+                "with NaN where it is unknown, or declare it hidden."
+            )
+    _check_lengths(columns, place)
+    for counter in filter(is_derived, net.variables.values()):
+        if counter in columns:
+            _check_counter(counter, columns[counter], place)
+        elif all(held.hidden for held in net.held_by(counter)):
+            raise DataError(
+                f"The observed counter {counter.name!r} holds no observed variable, and is not in "
+                f"{place}. Give its values, or declare it hidden, with a limit."
+            )
+    return columns
+
+
+def find(variable: Variable, sequence: Mapping[str, Any], place: str) -> Any:
+    """A variable's raw values: under its own name, or under those of its channels."""
+    if variable.name in sequence:
+        return sequence[variable.name]
+    if not isinstance(variable, Continuous) or not variable.labels:
+        return None
+    absent = [channel for channel in variable.labels if channel not in sequence]
+    if len(absent) == variable.channels:
+        return None
+    if absent:
+        raise DataError(f"The channel {absent[0]!r} of {variable.name!r} is not in {place}.")
+    channels = [_as_array(variable, sequence[channel], place) for channel in variable.labels]
+    if len({channel.shape for channel in channels}) > 1:
+        raise DataError(f"The channels of {variable.name!r} differ in length in {place}.")
+    return np.stack(channels, axis=-1)
+
+
+def encode(variable: Variable, raw: Any, place: str, unit: str = "step") -> np.ndarray:
+    """Raw values as `[T, channels]` floats or `[T]` states. Errors call the first axis `unit`."""
+    values = _as_array(variable, raw, place)
+    if isinstance(variable, Continuous):
+        return _encode_continuous(variable, values, place, unit)
+    if values.ndim == 2 and values.shape[1] == 1:
+        values = values[:, 0]
+    if values.ndim != 1:
+        raise DataError(
+            f"{variable.name!r} has shape {list(values.shape)} in {place}; it must be [{unit}s]."
+        )
+    states = _states(variable, values)
+    if (states < MISSING).any():
+        step = int(np.argmax(states < MISSING))
+        raise DataError(
+            f"{variable.name!r} is {values[step : step + 1].tolist()[0]!r} at {unit} {step} of "
+            f"{place}, but its states are {_describe_states(variable)}. Correct the value, mark "
+            "it missing with NaN or -1, or declare more states."
+        )
+    return states
+
+
+def decode(variable: Variable, states: torch.Tensor) -> torch.Tensor:
+    """States as data give them: steps left, numeric labels, or else positions."""
+    if isinstance(variable, Counter):
+        return states + 1
+    labels = _numeric_labels(variable)
+    if labels is None:
+        return states
+    return torch.as_tensor(np.array(labels), device=states.device)[states]
+
+
+def _as_array(variable: Variable, raw: Any, place: str) -> np.ndarray:
+    if isinstance(raw, torch.Tensor):
+        return raw.detach().cpu().numpy()
+    if isinstance(raw, np.ma.MaskedArray):
+        return np.where(np.ma.getmaskarray(raw), np.array(None), raw.data.astype(object))
+    try:
+        values = np.asarray(raw)
+    except ValueError:
+        raise DataError(f"The rows of {variable.name!r} differ in length in {place}.") from None
+    # NumPy would spell a NaN or a -1 among labels as text.
+    return np.asarray(raw, dtype=object) if values.dtype.kind in "US" else values
+
+
+def _encode_continuous(
+    variable: Continuous, values: np.ndarray, place: str, unit: str
+) -> np.ndarray:
+    if values.ndim == 1 and variable.channels == 1:
+        values = values[:, None]
+    if values.ndim != 2 or values.shape[1] != variable.channels:
+        raise DataError(
+            f"{variable.name!r} has shape {list(values.shape)} in {place}; it must be "
+            f"[{unit}s, {variable.channels}]."
+        )
+    numbers = values if values.dtype.kind in "fiub" else np.vectorize(_number, "d")(values)
+    if np.isinf(numbers).any():
+        step, channel = np.argwhere(np.isinf(numbers))[0]
+        label = variable.labels[channel] if variable.labels else int(channel)
+        raise DataError(
+            f"{variable.name!r} is {values[step].tolist()[channel]!r} in channel {label!r} at "
+            f"{unit} {step} of {place}. Give a finite number, or NaN for a missing one."
+        )
+    return numbers.astype(np.float64, copy=False)
+
+
+def _number(value: Any) -> float:
+    """The value as a float: NaN if it is missing, and infinite if it is no real number."""
+    try:
+        return np.nan if _is_missing(value) else float(value)
+    except (TypeError, ValueError):
+        return np.inf
+
+
+def _is_missing(value: Any) -> bool:
+    # pandas' NA refuses to be true or false, so it is known by name.
+    return value is None or type(value).__name__ == "NAType" or bool(value != value)
+
+
+def _numeric_labels(variable: Variable) -> tuple[Any, ...] | None:
+    labels = getattr(variable, "labels", None)
+    return labels if labels and not all(isinstance(label, str) for label in labels) else None
+
+
+def _states(variable: Variable, values: np.ndarray) -> np.ndarray:
+    """Each value's state: -1 if it is missing, and -2 if it is none of the variable's."""
+    if values.dtype.kind in "fiub" and _numeric_labels(variable) is None:
+        return _positions(variable, values.astype(np.float64))
+    known = {label: state for state, label in enumerate(getattr(variable, "labels", None) or ())}
+    positional = _numeric_labels(variable) is None
+
+    def state(value: Any) -> int:
+        if _is_missing(value):
+            return MISSING
+        if isinstance(value, str | int | float | np.generic) and value in known:
+            return known[value]
+        if positional and not isinstance(value, str):
+            return int(_positions(variable, np.array([_number(value)]))[0])
+        return MISSING if value == MISSING else -2
+
+    return np.array([state(value) for value in values.tolist()], dtype=np.int64)
+
+
+def _positions(variable: Variable, numbers: np.ndarray) -> np.ndarray:
+    counter = isinstance(variable, Counter)
+    states = numbers - counter
+    valid = (states >= 0) & (states < (2**53 if counter else variable.size))
+    valid &= states == np.floor(states)
+    if counter and variable.hidden:
+        states = np.minimum(states, variable.size - 1)
+    missing = np.isnan(numbers) | (numbers == MISSING)
+    return np.where(valid, states, np.where(missing, MISSING, -2)).astype(np.int64)
+
+
+def _describe_states(variable: Variable) -> str:
+    if isinstance(variable, Counter):
+        return "1, 2, 3, ..."
+    labels = getattr(variable, "labels", None)
+    if labels is None:
+        return f"0 to {variable.size - 1}"
+    return ", ".join(map(repr, labels[:12])) + ", ..." * (len(labels) > 12)
+
+
+def _require(variable: Variable, states: np.ndarray, place: str, reason: str) -> None:
+    if (states == MISSING).any():
+        raise DataError(
+            f"{variable.name!r} is missing at step {np.argmax(states == MISSING)} of {place}, "
+            f"and {reason}. Fill in the value."
+        )
+
+
+def _check_lengths(columns: Columns, place: str) -> None:
+    lengths = {variable.name: len(values) for variable, values in columns.items()}
+    if len(set(lengths.values())) > 1:
+        raise DataError(f"The variables of {place} differ in length: {lengths}.")
+    if not any(lengths.values()):
+        raise DataError(f"There are no steps in {place}. Remove it.")
+
+
+def _check_counter(counter: Variable, states: np.ndarray, place: str) -> None:
+    _require(counter, states, place, "an observed counter is given at every step or at none")
+    wrong = (states[:-1] > 0) & (states[1:] != states[:-1] - 1)
+    if wrong.any():
+        raise DataError(
+            f"The counter {counter.name!r} does not count down at step {np.argmax(wrong) + 1} of "
+            f"{place}. Correct it, or leave it out and it is derived from the runs."
+        )
