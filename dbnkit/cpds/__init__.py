@@ -1,0 +1,1 @@
+"""Conditional probability distributions, one family to a file."""

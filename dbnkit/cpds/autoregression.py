@@ -1,0 +1,160 @@
+"""Vector autoregressions, with normal or heavy-tailed noise."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from dbnkit.cpds.base import Given, non_negative
+from dbnkit.cpds.regression import FLOOR, RIDGE, Regression
+from dbnkit.cpds.residuals import Roots
+from dbnkit.cpds.slots import Constant, Positive, Slot
+from dbnkit.errors import DeclarationError
+from dbnkit.network.variables import MAX_LAG, Continuous, Ref, whole_number
+
+
+class VARGaussian(Regression):
+    """p(y[t] | s, past) = N(`bias[s]` + `weights[s]` @ [y[t-1], ..., y[t-order], x], `covariance[s]`).
+
+    Here s is the state of the discrete parents, and x joins the channels of the continuous ones.
+    A sequence's first `order` steps are conditioned on. A missing channel is marginalised out of
+    its own step exactly; as a regressor it takes its last seen value, which is approximate.
+
+    Args:
+        child: A continuous variable of D channels.
+        given: Discrete parents, and continuous ones as further regressors.
+        order: The number of the child's own lags.
+        weights: `[*parents, D, order * D + channels of x]`, newest lag first.
+        bias: `[*parents, D]`.
+        covariance: `[*parents, D, D]`, or one `[D, D]` to start all states from.
+        noise: "full", "diagonal", "tied" (one full matrix for all states) or "identity".
+        intercept: If false, the bias is 0.
+        max_radius: If given, each M-step shrinks the dynamics until `spectral_radius` is at
+            most this. Below 1 it makes them stable.
+        floor: The least variance in any direction, as a share of the data's own.
+        ridge: The weight, in steps, of a prior that pulls the standardised weights to 0.
+    """
+
+    def __init__(
+        self,
+        child: Continuous,
+        given: Given = (),
+        order: int = 1,
+        weights: Any = None,
+        bias: Any = None,
+        covariance: Any = None,
+        noise: str = "full",
+        intercept: bool = True,
+        *,
+        max_radius: float | None = None,
+        floor: float = FLOOR,
+        ridge: float = RIDGE,
+    ) -> None:
+        self.lags = whole_number(order, "The `order` of a VAR", 0, MAX_LAG)
+        super().__init__(child, given, covariance, noise, floor, ridge)
+        if twice := set(self.given) & set(self._implied_parents()):
+            raise DeclarationError(
+                f"{min(twice, key=lambda ref: ref.lag)!r} is a regressor through order={order}. Leave it out of `given`."
+            )
+        self.max_radius = max_radius and non_negative(max_radius, self._title("max_radius"))
+        batch, size = self.parent_shape, child.channels
+        slot = Slot(self._title("weights"), batch, torch.zeros(*batch, size, self._inputs))
+        self.declare("weights", slot, weights)
+        slot = Slot(self._title("bias"), batch, torch.zeros(*batch, size))
+        if not intercept:
+            slot = Constant(slot.title, batch, torch.zeros(size), "intercept=False")
+        self.declare("bias", slot, bias)
+
+    @property
+    def spectral_radius(self) -> Tensor:
+        """The largest eigenvalue modulus of each state's dynamics, `[*parents]`.
+
+        The process of a state is stable if this is below 1.
+        """
+        own = self.weights[..., : self.lags * self.child.size]
+        if not self.lags:
+            return own.new_zeros(self.parent_shape)
+        delays = torch.eye(own.shape[-1]).to(own)[: -self.child.size]
+        companion = torch.cat([own, delays.expand(*self.parent_shape, -1, -1)], -2)
+        return torch.linalg.eigvals(companion).abs().amax(-1)
+
+    def diagnostics(self) -> dict[str, Tensor]:
+        return {"spectral_radius": self.spectral_radius} if self.lags else {}
+
+    def _implied_parents(self) -> tuple[Ref, ...]:
+        return tuple(self.child.lag(lag) for lag in range(1, self.lags + 1))
+
+    def _fit_mean(self, root: Tensor, visited: Tensor, weights_too: bool = True) -> None:
+        if self.max_radius is None or not self.slot("weights").solvable:
+            super()._fit_mean(root, visited)
+            return
+
+        def refit(weights: Tensor) -> Tensor:
+            """Take these weights with their best bias. Returns each state's misfit."""
+            self.slot("weights").assign(weights)
+            super(VARGaussian, self)._fit_mean(root, visited, weights_too=False)
+            return (root @ self.whitening()[0].mT).square().sum((1, 2)).view(self.parent_shape)
+
+        # A projection can fit worse than the weights it came from, which are then kept.
+        old = self._stabilised()
+        super()._fit_mean(root, visited)
+        new = self._stabilised()
+        refit(torch.where((refit(new) < refit(old))[..., None, None], new, old))
+
+    def _stabilised(self) -> Tensor:
+        """The weights, with lag k scaled by c^k, which scales every eigenvalue by c."""
+        shrink = (self.max_radius / self.spectral_radius).nan_to_num(1.0).clamp_max(1)
+        lag = torch.arange(self._inputs).to(shrink).div(self.child.size).floor() + 1
+        return self.weights * shrink[..., None, None] ** torch.where(lag <= self.lags, lag, 0)
+
+
+class VARStudent(VARGaussian):
+    """A `VARGaussian` whose noise is a multivariate Student t, so that outliers pull it less.
+
+    `covariance` is the t's scale matrix, and `dof`, `[*parents]` or one number, its degrees of
+    freedom. The other arguments are those of `VARGaussian`.
+    """
+
+    normal = False
+
+    def __init__(
+        self, child: Continuous, given: Given = (), *args: Any, dof: Any = None, **kwargs: Any
+    ) -> None:
+        super().__init__(child, given, *args, **kwargs)
+        default = torch.full(self.parent_shape, 6.0)
+        self.declare("dof", Positive(self._title("dof"), self.parent_shape, default), dof)
+
+    def reweight(
+        self, weights: Tensor, distances: Tensor, channels: int, states: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        # The t is a normal whose precision is scaled by a gamma variable u.
+        dof = self._dof()[states, None]
+        shape, rate = (dof + channels) / 2, (dof + distances) / 2
+        tails = weights * (shape.digamma() - rate.log() - shape / rate)
+        return weights * shape / rate, tails.sum(-1)
+
+    def expected_log_prob(self, statistics: Roots) -> Tensor:
+        half = self._dof() / 2
+        gamma = statistics.count @ (half * half.log() - half.lgamma()) + statistics.tails @ half
+        return super().expected_log_prob(statistics) + gamma
+
+    def unsolved(self) -> list[torch.nn.Parameter]:
+        slot = self.slot("dof")
+        return [*super().unsolved(), *[slot.raw] * slot.solvable]
+
+    def _dof(self) -> Tensor:
+        return self.slot("dof")().reshape(-1).clamp_max(1e6)
+
+    def _log_radial(self, distances: Tensor, channels: Any, state: Tensor) -> Tensor:
+        dof = self._dof()[state]
+        power = (dof + channels) / 2
+        constant = power.lgamma() - (dof / 2).lgamma() - channels / 2 * (dof * math.pi).log()
+        return constant - power * (distances / dof).log1p()
+
+    def _white_noise(self, state: Tensor, like: Tensor) -> Tensor:
+        half = (self._dof()[state] / 2).expand(like.shape[:-1])
+        precision = torch.distributions.Gamma(half, half).sample()
+        return super()._white_noise(state, like) * precision.rsqrt()[..., None]

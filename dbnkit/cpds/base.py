@@ -1,0 +1,305 @@
+"""The base class of every CPD, the built-in ones and a user's own."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dbnkit.cpds.parametrised import Parametrised
+from dbnkit.cpds.slots import Slot
+from dbnkit.cpds.terms import Density, Term, weighted_sum
+from dbnkit.errors import DbnkitWarning, DeclarationError, TooLargeError
+from dbnkit.network.factors import Factor, Gated, Table, View
+from dbnkit.network.observations import Rows
+from dbnkit.network.variables import Continuous, Discrete, Ref, Variable
+
+Given = Iterable[Variable | Ref] | Variable | Ref
+History = Callable[[Ref], Tensor]
+
+MAX_PARAMETERS = 2**27
+
+
+@dataclass(frozen=True)
+class Summary:
+    """The scale of the training data: channel means and deviations, and mean run lengths."""
+
+    centre: dict[Variable, Tensor]
+    scale: dict[Variable, Tensor]
+    run_length: dict[Variable, float]
+
+
+class CPD(Parametrised):
+    """The distribution of `child` given its parents: p(child | given).
+
+    To write your own, subclass this, create `torch.nn.Parameter`s in `__init__`, and define
+    `log_prob` and `sample`. EM then fits the parameters by gradient ascent. Override
+    `statistics` and `maximize` if there is a closed form.
+
+    While a lagged parent does not exist yet, a continuous child is conditioned on, and a
+    discrete child follows the table `initial`, given its same-step discrete parents.
+
+    Args:
+        child: The variable that this CPD defines.
+        given: Its parents: variables of the same step, `v.prev` or `v.lag(k)`.
+        initial: `[*same-step discrete parents, states]`, for a discrete child with a lag.
+
+    Attributes:
+        parent_shape: The number of states of each discrete parent, in the order of `given`.
+        handles_missing: Set it to true if `log_prob` leaves NaN channels of its value out.
+            Otherwise a step with any channel missing is passed over.
+    """
+
+    handles_missing = False
+    until: Variable | None = None
+    _child_type: tuple[type[Variable], ...] = (Discrete, Continuous)
+    _settles = False
+    centre: Tensor
+    scale: Tensor
+
+    def __init__(self, child: Variable, given: Given = (), initial: Any = None) -> None:
+        super().__init__()
+        if not isinstance(child, self._child_type):
+            kinds = " or ".join(kind.__name__ for kind in self._child_type)
+            raise DeclarationError(
+                f"The child of a {type(self).__name__} must be a {kinds}, and {child!r} is not."
+            )
+        self.child: Variable = child
+        self.given = as_refs(child, given)
+        self.parents = (*self.given, *self._implied_parents())
+        self.order = max((ref.lag for ref in self.parents), default=0)
+        self.parent_shape = tuple(ref.variable.size for ref in self.given if not ref.continuous)
+        self._channels = _channel_slices((*self._implied_parents(), *self.given, Ref(child)))
+        width = max((where.stop for where in self._channels.values()), default=0)
+        self.register_buffer("centre", torch.zeros(width, dtype=torch.float64))
+        self.register_buffer("scale", torch.ones(width, dtype=torch.float64))
+        self.opening = self._opening(initial)
+
+    def log_prob(self, value: Tensor, *parents: Tensor) -> Tensor:
+        """log p(child = value | parents), with one argument for each parent in `given`.
+
+        A discrete argument is an int64 tensor of states, `[...]`, and a continuous one is
+        float64, `[..., channels]`. Their leading axes broadcast against each other, so index
+        parameters with the discrete ones. The result has the broadcast shape `[...]`.
+        """
+        raise NotImplementedError(f"{type(self).__name__} must define log_prob.")
+
+    def sample(self, *parents: Tensor) -> Tensor:
+        """Draw the child, `[n]` or `[n, channels]`, for parents `[n]` or `[n, channels]`.
+
+        Use torch's default generator: the caller seeds it and puts it back. Without parents,
+        return one draw.
+        """
+        raise NotImplementedError(f"{type(self).__name__} must define sample.")
+
+    def statistics(self, weights: Tensor, value: Tensor, *parents: Tensor) -> Any:
+        """Sum up weighted cases for `maximize`. Statistics of different data are joined by `+`.
+
+        `value` and `parents` are as for `log_prob`, and `weights` `[...]` holds the posterior
+        probability of each case. The default keeps the cases themselves.
+        """
+        return [(weights, value, parents)]
+
+    def maximize(self, statistics: Any) -> None:
+        """Set the parameters to their best values, in closed form. Gradients are off."""
+
+    def log_prior(self) -> Tensor:
+        """The log-density of the parameters, up to a constant. EM adds it to its objective."""
+        return self.centre.new_zeros(())
+
+    def __repr__(self) -> str:
+        given = f" | {', '.join(map(repr, self.parents))}" if self.parents else ""
+        return f"{type(self).__name__}({Ref(self.child)!r}{given})"
+
+    # What follows serves the compiler and the learner, and is not part of the public interface.
+
+    def factors(self, view: View) -> list[Factor | Gated]:
+        """This CPD's share of one step."""
+        child = Ref(self.child)
+        factors = self.opening.factors(view) if self.opening and view.time < self.order else []
+        factors = [only_where(f, lambda rows: rows.time < self.order) for f in factors]
+        needed = self.parents if view.is_latent(child) else view.axes(*self.parents)
+        if all(ref.lag <= view.time for ref in needed):
+            factors.append(only_where(self._factor(view), self._scored))
+        return factors
+
+    def draw(self, history: History, time: int, count: int) -> Tensor:
+        """Sample the child at `time` in `count` sequences, whose past `history` looks up."""
+        if self.opening and time < self.order:
+            return self.opening.draw(history, time, count)
+        if not self.parents:
+            return torch.stack([self.sample() for _ in range(count)])
+        return self.sample(*map(history, self.parents))
+
+    def expected_log_prob(self, statistics: Any) -> Tensor:
+        """The part of EM's lower bound that depends on the parameters."""
+        terms = [weighted_sum(w, self.log_prob(x, *parents)) for w, x, parents in statistics]
+        return torch.stack(terms).sum()
+
+    def unsolved(self) -> list[torch.nn.Parameter]:
+        """The learnable parameters that `maximize` leaves to gradient ascent."""
+        if type(self).maximize is CPD.maximize:
+            return self.own_parameters()
+        slots = [module for module in self._own_modules() if isinstance(module, Slot)]
+        return [slot.raw for slot in slots if slot.raw.requires_grad and not slot.solvable]
+
+    def own_parameters(self) -> list[torch.nn.Parameter]:
+        """The learnable parameters, without those of `initial`."""
+        found = (p for module in self._own_modules() for p in module.parameters(recurse=False))
+        return [parameter for parameter in found if parameter.requires_grad]
+
+    def adapt(self, summary: Summary) -> None:
+        """Take note of the training data's scale, before a fit."""
+        for ref, where in self._channels.items():
+            self.centre[where] = summary.centre[ref.variable]
+            self.scale[where] = summary.scale[ref.variable]
+
+    def concerns(self, statistics: Any) -> list[str]:
+        """What a user should be warned of after a fit."""
+        return []
+
+    def diagnostics(self) -> dict[str, Tensor]:
+        """Figures for the report of a fit."""
+        return {}
+
+    def read_regressor(self, ref: Ref, rows: Rows) -> Tensor:
+        """A continuous parent, `[steps, channels]`. A gap takes the last value seen in its
+        sequence, and the training mean before any was."""
+        values = rows.read(ref, rows.data.carried)
+        if not np.isnan(values).any():
+            return rows.tensor(values)
+        gaps = rows.tensor(np.isnan(values))
+        return torch.where(gaps, self.stand_in(ref), rows.tensor(values))
+
+    def stand_in(self, ref: Ref) -> Tensor:
+        """What replaces a parent that has no value yet: its training mean, or its first state."""
+        if ref.continuous:
+            return self.centre[self._channels[ref]]
+        return self.centre.new_zeros((), dtype=torch.int64)
+
+    def locate(self, name: str) -> tuple[Parametrised, str] | None:
+        opening = self._modules.get("opening")
+        if name == "initial" and isinstance(opening, CPD):
+            return opening.locate("probs")
+        return super().locate(name)
+
+    def _implied_parents(self) -> tuple[Ref, ...]:
+        return ()
+
+    def _opening(self, initial: Any) -> CPD | None:
+        """The CPD of a discrete child's first steps."""
+        from dbnkit.cpds.categorical import Initial
+
+        if self.order and isinstance(self.child, Discrete):
+            return Initial(self.child, self._same_step_parents(), initial)
+        if initial is not None:
+            raise DeclarationError(
+                f"`initial` has no use for {self.child.name!r}: it serves the first steps of a "
+                "discrete child with a lagged parent. Leave it out."
+            )
+        return None
+
+    def _same_step_parents(self) -> list[Ref]:
+        return [ref for ref in self.given if not ref.lag and not ref.continuous]
+
+    def _factor(self, view: View) -> Factor:
+        family = (*self.parents, Ref(self.child))
+        axes = view.axes(*family)
+        shared = len(axes) == len(family)
+        return Table("p", self.child, axes, lambda rows: self._term(view, rows, shared), shared)
+
+    def _term(self, view: View, rows: Rows, shared: bool) -> Term:
+        return Density(self, view, rows, shared)
+
+    def _scored(self, rows: Rows) -> np.ndarray:
+        """Which steps have all their parents, and a value to score."""
+        scored = rows.time >= self.order
+        if isinstance(self.child, Continuous):
+            missing = np.isnan(rows.read(Ref(self.child)))
+            if missing.any():
+                scored &= ~missing.all(axis=1)
+                if not self.handles_missing and missing[scored].any():
+                    scored &= ~missing.any(axis=1)
+                    warnings.warn(
+                        f"{self!r} cannot leave out single channels, so steps with any channel "
+                        "missing are passed over. See CPD.handles_missing.",
+                        DbnkitWarning,
+                        stacklevel=2,
+                    )
+        return scored
+
+    def _own_modules(self) -> list[torch.nn.Module]:
+        parts = [module for name, module in self.named_children() if name != "opening"]
+        return [self, *(module for part in parts for module in part.modules())]
+
+    def _title(self, parameter: str) -> str:
+        return f"`{parameter}` of {self.child.name!r}"
+
+    def _check_size(self, *event: int) -> tuple[int, ...]:
+        """The shape of a parameter with this `event` shape, if it is not too large."""
+        shape = (*self.parent_shape, *event)
+        if np.prod(shape, dtype=float) > MAX_PARAMETERS:
+            raise TooLargeError(
+                f"{self!r} needs a table of shape {list(shape)}; the limit is {MAX_PARAMETERS:,} "
+                "entries. Use fewer parents or states."
+            )
+        return shape
+
+    def _require_discrete_parents(self, cure: str) -> None:
+        for ref in self.given:
+            if ref.continuous:
+                raise DeclarationError(
+                    f"{self!r} has the continuous parent {ref.variable.name!r}. {cure}"
+                )
+
+
+def only_where(factor: Any, keep: Callable[[Rows], np.ndarray]) -> Any:
+    """The same factor, fed only the steps that `keep` marks."""
+    if not isinstance(factor, Table):
+        return factor._replace(states=only_where(factor.states, keep))
+    if factor.shared:
+        return factor
+    return Table(
+        factor.role, factor.variable, factor.axes, lambda rows: factor.bind(rows.where(keep(rows)))
+    )
+
+
+def as_refs(child: Variable, given: Given) -> tuple[Ref, ...]:
+    """A user's `given` as distinct references."""
+    listed = [given] if isinstance(given, Variable | Ref | str) else list(given)
+    refs = tuple(Ref(parent) if isinstance(parent, Variable) else parent for parent in listed)
+    for position, ref in enumerate(refs):
+        if not isinstance(ref, Ref):
+            raise DeclarationError(
+                f"The parents of {child.name!r} must be variables, `v.prev` or `v.lag(k)`, and "
+                f"{ref!r} is none of them."
+            )
+        if ref in refs[:position]:
+            raise DeclarationError(f"{ref!r} is given twice for {child.name!r}. List it once.")
+        if ref == Ref(child):
+            raise DeclarationError(
+                f"There is a cycle within a step: {child.name!r} is its own parent. Use `.prev`."
+            )
+    return refs
+
+
+def non_negative(value: float, title: str) -> float:
+    """Check a user's hyperparameter."""
+    if not isinstance(value, int | float | np.number) or not 0 <= value < np.inf:
+        raise DeclarationError(f"{title} must be a finite number of 0 or more, not {value!r}.")
+    return float(value)
+
+
+def _channel_slices(family: tuple[Ref, ...]) -> dict[Ref, slice]:
+    """Where each continuous member's channels lie in `centre` and `scale`."""
+    slices, start = {}, 0
+    for ref in family:
+        if ref.continuous:
+            slices[ref] = slice(start, start + ref.variable.size)
+            start += ref.variable.size
+    return slices

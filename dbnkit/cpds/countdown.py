@@ -1,0 +1,295 @@
+"""The counter of a semi-Markov chain, in its three forms: observed, hidden and partly known."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dbnkit.cpds.base import CPD, Given, History, Summary, non_negative
+from dbnkit.cpds.categorical import WEAK_PRIOR
+from dbnkit.cpds.durations import Law, Runs
+from dbnkit.cpds.parametrised import Parametrised
+from dbnkit.cpds.terms import Term, flat_state, grid
+from dbnkit.errors import DeclarationError
+from dbnkit.network.factors import Axes, Cases, Factor, Gated, Link, Pin, Table, View
+from dbnkit.network.observations import Rows
+from dbnkit.network.variables import Counter, Ref
+
+# A length, whether the run ends there or is only known to reach it, and the length that it had
+# already reached. Each is a number, or an array that broadcasts against a table.
+Event = tuple[Any, Any, Any]
+
+_LONGEST = 2**32
+
+
+class Countdown(CPD):
+    """A counter that counts down to 1, and then draws the next run's length from `law`.
+
+    The first run starts at the first step. The last is cut off by the recording, and contributes
+    P(duration >= its length).
+
+    The last state of a hidden counter means "`limit` or more steps left". Lengths up to the limit
+    keep their exact probabilities. Past it, the chance that a run ends stays at its value at the
+    limit, so that no run is impossible and a geometric law is exact. See `tail_mass`.
+
+    Args:
+        counter: The child.
+        law: One of `dbnkit.durations`. Its parameters can be reached through the Countdown.
+        given: Discrete parents of the same step, read when a run starts.
+        prior: The weight of an imagined run, for each state of the parents, of about the
+            typical length. It gives a finite law to a state in which no run was seen to end.
+    """
+
+    _child_type = (Counter,)
+    _settles = True
+    child: Counter
+    typical: Tensor
+
+    def __init__(
+        self, counter: Counter, law: Law, given: Given = (), *, prior: float = WEAK_PRIOR
+    ) -> None:
+        super().__init__(counter, given)
+        if not isinstance(law, Law):
+            raise DeclarationError(
+                f"The law of {counter.name!r} must be one of dbnkit.durations, such as "
+                f"durations.Poisson(), not {law!r}."
+            )
+        self._require_discrete_parents("A law takes discrete parents only.")
+        if any(ref.lag for ref in self.given):
+            raise DeclarationError(f"The law of {counter.name!r} takes same-step parents only.")
+        self.prior = non_negative(prior, self._title("prior"))
+        self.register_buffer("typical", torch.tensor(5.0, dtype=torch.float64))
+        self._check_size(counter.limit or 1)
+        law.attach(counter, self.parent_shape)
+        self.law = law
+
+    @property
+    def tail_mass(self) -> Tensor:
+        """P(duration > limit), `[*parents]`: the share of runs that the tail rule approximates."""
+        state = np.arange(np.prod(self.parent_shape, dtype=int))
+        if not self.child.hidden:
+            return self.typical.new_zeros(self.parent_shape)
+        beyond = self.law.log_survival(state, np.full_like(state, self.child.size + 1))
+        return beyond.detach().exp().view(self.parent_shape)
+
+    def __repr__(self) -> str:
+        given = f" | {', '.join(map(repr, self.given))}" if self.given else ""
+        return f"Countdown({Ref(self.child)!r}{given}, {self.law!r})"
+
+    def factors(self, view: View) -> list[Factor | Gated]:
+        if self.child.hidden:
+            return self._steps_left(view)
+        if view.is_latent(Ref(self.child)):
+            return self._age(view)
+        if view.causal:
+            return [self._hazard(view)] if view.time else []
+        return [self._whole_runs(view)]
+
+    def draw(self, history: History, time: int, count: int) -> Tensor:
+        zero = torch.zeros(count, dtype=torch.int64, device=self.typical.device)
+        state = flat_state([history(ref) for ref in self.given], self.parent_shape, zero)
+        left = history(self.child.prev) if time else zero
+        drawn = torch.where(left == 0, self.law.sample(state), left) - 1
+        if not self.child.hidden:
+            return drawn
+        top = self.child.size - 1
+        stays = torch.rand_like(state, dtype=torch.float64) < self._stay()[state]
+        return torch.where((left == top) & stays, top, drawn.clamp_max(top))
+
+    def draw_rest(self, parents: list[np.ndarray], age: np.ndarray) -> np.ndarray:
+        """Sample the counter's state in runs that started `age` steps ago, by bisection."""
+        state = flat_state(parents, self.parent_shape, np.zeros_like(age))
+
+        def log_survival(length: np.ndarray) -> np.ndarray:
+            return self.law.log_survival(state, length).cpu().numpy()
+
+        level = log_survival(age + 1) - torch.empty(len(age)).double().exponential_().numpy()
+        low, high = age + 1, age + 2
+        while (short := (log_survival(high) > level) & (high < _LONGEST)).any():
+            high = np.where(short, 2 * high, high)
+        while (high - low > 1).any():
+            middle = (low + high) // 2
+            reached = log_survival(middle) > level
+            low, high = np.where(reached, middle, low), np.where(reached, high, middle)
+        return low - age - 1
+
+    def expected_log_prob(self, statistics: Tensor) -> Tensor:
+        return self.law.log_likelihoods(_as_runs(statistics)).sum()
+
+    def log_prior(self) -> Tensor:
+        return self.expected_log_prob(self._pseudo_counts())
+
+    def maximize(self, statistics: Tensor) -> None:
+        self.law.maximize(_as_runs(statistics + self._pseudo_counts()))
+
+    def adapt(self, summary: Summary) -> None:
+        self.start_near(summary.run_length[self.child])
+        self.typical.fill_(summary.run_length[self.child])
+
+    def start_near(self, length: float, afresh: bool = False) -> None:
+        """Aim the parameters that nobody chose, or all learnable ones, at this mean length."""
+        mean = self.typical.new_full((int(np.prod(self.parent_shape)),), max(length, 1.5))
+        for name, value in self.law.match(mean, mean**2 / 2).items():
+            slot = self.law.slot(name)
+            if afresh and slot.raw.requires_grad:
+                possible = getattr(slot, "support", 1)
+                slot.assign(value.view(slot.shape) * possible)
+            else:
+                slot.suggest(value.view(slot.shape))
+
+    def diagnostics(self) -> dict[str, Tensor]:
+        return {"tail_mass": self.tail_mass} if self.child.hidden else {}
+
+    def locate(self, name: str) -> tuple[Parametrised, str] | None:
+        law = self._modules.get("law")
+        return law.locate(name) if isinstance(law, Law) else None
+
+    def _implied_parents(self) -> tuple[Ref, ...]:
+        return (self.child.prev,)
+
+    def _whole_runs(self, view: View) -> Table:
+        """An observed counter: each run's whole term, on its first step."""
+
+        def bind(rows: Rows) -> Term:
+            rows = rows.where(rows.ran_out(self.child))
+            starts = np.append(np.flatnonzero(rows.data.ran_out[self.child]), len(rows.data.time))
+            end = starts[np.searchsorted(starts, rows.steps, "right")]
+            ended = rows.data.time[end % len(rows.data.time)] > 0
+            parents = [grid(ref, axes, view, rows) for ref in self.given]
+            return _Lengths(self, rows, parents, (end - rows.steps, ended, 1))
+
+        axes = view.axes(*self.given)
+        return Table("p", self.child, axes, bind)
+
+    def _hazard(self, view: View) -> Table:
+        """An observed counter, causally: whether the run ended with the step before."""
+
+        def bind(rows: Rows) -> Term:
+            lasted = rows.read(self.child.prev, rows.data.age) + 1
+            ended = rows.ran_out(self.child)
+            at_start = rows.data.at_run_start[self.child]
+            parents = [
+                grid(ref, axes, view, rows) if ref in axes else rows.read(ref, at_start)
+                for ref in before
+            ]
+            return _Lengths(self, rows, parents, (lasted + ~ended, ended, lasted))
+
+        before = [ref.earlier() for ref in self.given]
+        axes = view.axes(*before)
+        return Table("hazard", self.child, axes, bind)
+
+    def _age(self, view: View) -> list[Factor | Gated]:
+        """An observed counter with gaps in what it holds: its state is the age of the run."""
+        old, new = self.child.prev, Ref(self.child)
+        if view.time == 0:
+            return [Pin(new, 0)]
+        before = [ref.earlier() for ref in self.given]
+        ends = self._table("ends", view, before, old, lambda age: (age + 1, True, age + 1))
+        lasts = self._table("lasts", view, before, old, lambda age: (age + 2, False, age + 1))
+        return [Gated(self.child, (ends, Pin(new, 0)), (lasts, Link(old, new, +1)))]
+
+    def _steps_left(self, view: View) -> list[Factor | Gated]:
+        """A hidden counter: its state is the number of steps left, less one."""
+        old, new, limit, given = self.child.prev, Ref(self.child), self.child.size, [*self.given]
+        drawn = self._table("p", view, given, new, lambda left: (left + 1, left + 1 < limit, 1))
+        if view.time == 0:
+            return [drawn]
+        running: tuple[Factor, ...] = (Link(old, new, -1),)
+        if (self.law.longest or np.inf) > limit:
+
+            def leaving(left: np.ndarray) -> Event:
+                top = left == limit - 1
+                return np.where(top, limit, 1), top, np.where(top, limit, 1)
+
+            leaves = self._table("leaves", view, given, old, leaving)
+            stays = self._table("stays", view, given, None, lambda _: (limit + 1, False, limit))
+            running = (
+                Cases((leaves, *running), (stays, Pin(old, limit - 1), Pin(new, limit - 1))),
+            )
+        return [Gated(self.child, (Pin(old, 0), drawn), running)]
+
+    def _table(
+        self,
+        role: str,
+        view: View,
+        parents: list[Ref],
+        own: Ref | None,
+        event: Callable[[Any], Event],
+    ) -> Table:
+        """The probability of an `event` that depends on the counter's `own` state."""
+        axes: Axes = view.axes(*parents, *[own] if own else [])
+        shared = all(map(view.is_latent, parents))
+
+        def bind(rows: Rows) -> Term:
+            states = [grid(ref, axes, view, rows) for ref in parents]
+            happened = event(grid(own, axes, view, rows) if own else None)
+            return _Lengths(self, None if shared else rows, states, happened)
+
+        return Table(role, self.child, axes, bind, shared)
+
+    def _stay(self) -> Tensor:
+        """For each state of the parents, the chance of staying in the last state."""
+        state = np.arange(np.prod(self.parent_shape, dtype=int))
+        at, past = (self.law.log_survival(state, state * 0 + self.child.size + k) for k in (0, 1))
+        return (past - at).exp().nan_to_num(0.0)
+
+    def _pseudo_counts(self) -> Tensor:
+        runs = self.law.pseudo_runs(float(self.typical))
+        return self.count_runs(runs._replace(weight=runs.weight * self.prior))
+
+    def count_runs(self, runs: Runs) -> Tensor:
+        """Runs as sparse counts, `[states, length, ended]`, which `+` can join."""
+        index = torch.from_numpy(np.stack(runs[:3])).to(runs.weight.device)
+        shape = (int(np.prod(self.parent_shape)), _LONGEST, 2)
+        return torch.sparse_coo_tensor(index, runs.weight, shape, check_invariants=False).coalesce()
+
+
+class _Lengths(Term):
+    """log P(event | the length already reached), each distinct case computed once."""
+
+    cpd: Countdown
+
+    def __init__(
+        self, cpd: Countdown, rows: Rows | None, parents: list[np.ndarray], event: Event
+    ) -> None:
+        self.cpd, self.rows = cpd, rows
+        state = flat_state(parents, cpd.parent_shape, np.zeros(1, np.int64))
+        state, length, ended, reached = np.broadcast_arrays(state, *event)
+        keys = np.stack([(state * _LONGEST + length) * 2 + ended, (state * _LONGEST + reached) * 2])
+        # Sorting the runs that ended to the back lets one call of the law serve each kind.
+        distinct, inverse = np.unique(keys + (keys % 2 << 61), return_inverse=True)
+        self.state, self.length = np.divmod(distinct % 2**61 // 2, _LONGEST)
+        self.ended = distinct % 2 == 1
+        self.event, self.reached = torch.from_numpy(inverse.reshape(keys.shape)).to(
+            cpd.typical.device
+        )
+
+    def evaluate(self) -> Tensor:
+        law, ended = self.cpd.law, self.ended
+        logs = torch.cat(
+            [
+                law.log_survival(self.state[~ended], self.length[~ended]),
+                law.log_prob(self.state[ended], self.length[ended]),
+            ]
+        )
+        values = logs[self.event] - logs.nan_to_num(neginf=0.0)[self.reached]
+        return self.rows.to_rows(values) if self.rows else values
+
+    def statistics(self, weights: Tensor) -> Tensor:
+        weights = (self.rows.to_steps(weights) if self.rows else weights).flatten()
+        totals = weights.new_zeros(len(self.state)).index_add(0, self.event.flatten(), weights)
+        totals = totals.index_add(0, self.reached.flatten(), weights, alpha=-1)
+        # That a run reached length 1 says nothing.
+        informative = torch.from_numpy((self.length > 1) | self.ended).to(weights.device)
+        return self.cpd.count_runs(Runs(self.state, self.length, self.ended, totals * informative))
+
+
+def _as_runs(counts: Tensor) -> Runs:
+    counts = counts.coalesce()
+    used = counts.values() != 0
+    state, length, ended = counts.indices()[:, used].cpu().numpy()
+    return Runs(state, length, ended == 1, counts.values()[used])

@@ -1,0 +1,86 @@
+"""A variable that keeps its value for the length of a run."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from dbnkit.cpds.base import CPD, History, only_where
+from dbnkit.cpds.parametrised import Parametrised
+from dbnkit.cpds.terms import Fixed, grid
+from dbnkit.errors import DeclarationError
+from dbnkit.network.factors import Factor, Gated, Link, Table, View
+from dbnkit.network.observations import Rows
+from dbnkit.network.variables import Counter, Discrete, Ref, Variable
+
+
+class Hold(CPD):
+    """The child keeps its value, and is redrawn from `cpd` after a step at which `until` ran out.
+
+    The first step is drawn from `cpd` too. The parameters of `cpd` can be read, set, frozen and
+    tied through the Hold.
+
+    Args:
+        cpd: The CPD of a discrete child.
+        until: A counter, which runs out at 1, or a two-state variable, which has run out when
+            it is in its second state.
+    """
+
+    _child_type = (Discrete,)
+    until: Variable
+
+    def __init__(self, cpd: CPD, until: Counter | Discrete) -> None:
+        if not isinstance(cpd, CPD) or isinstance(cpd, Hold):
+            raise DeclarationError(f"Hold takes a CPD that is not itself a Hold, not {cpd!r}.")
+        if not (isinstance(until, Counter) or (isinstance(until, Discrete) and until.states == 2)):
+            raise DeclarationError(
+                f"{cpd.child.name!r} can be held until a Counter or a two-state Discrete runs "
+                f"out, and {until!r} is neither."
+            )
+        if until == cpd.child:
+            raise DeclarationError(f"{until.name!r} cannot be held until it runs out itself.")
+        super().__init__(cpd.child, cpd.given)
+        self.cpd, self.until = cpd, until
+        self.parents = tuple(dict.fromkeys((*cpd.parents, cpd.child.prev, until.prev)))
+        self.order = max(cpd.order, 1)
+
+    def __repr__(self) -> str:
+        return f"Hold({self.cpd!r}, until={self.until.name})"
+
+    def factors(self, view: View) -> list[Factor | Gated]:
+        redrawn: list = self.cpd.factors(view)
+        if not view.is_latent(self.until.prev):
+            redrawn = [only_where(f, lambda rows: rows.ran_out(self.until)) for f in redrawn]
+            if not view.is_latent(Ref(self.child)):
+                return [*redrawn, self._unchanged(view)]
+        if view.time == 0:
+            return redrawn
+        return [Gated(self.until, tuple(redrawn), (self._unchanged(view),))]
+
+    def draw(self, history: History, time: int, count: int) -> Tensor:
+        if time == 0:
+            return self.cpd.draw(history, time, count)
+        ran_out = history(self.until.prev) == (0 if isinstance(self.until, Counter) else 1)
+        if ran_out.is_cpu and not ran_out.any():
+            return history(self.child.prev)
+        return torch.where(ran_out, self.cpd.draw(history, time, count), history(self.child.prev))
+
+    def locate(self, name: str) -> tuple[Parametrised, str] | None:
+        inner = self._modules.get("cpd")
+        return inner.locate(name) if isinstance(inner, CPD) else None
+
+    def _opening(self, initial: None) -> None:
+        return None
+
+    def _unchanged(self, view: View) -> Factor:
+        old, new = self.child.prev, Ref(self.child)
+        axes = view.axes(old, new)
+        if len(axes) == 2:
+            return Link(old, new)
+
+        def bind(rows: Rows) -> Fixed:
+            if not view.is_latent(self.until.prev):
+                rows = rows.where(~rows.ran_out(self.until))
+            return Fixed.allowing(rows, grid(old, axes, view, rows) == grid(new, axes, view, rows))
+
+        return Table("held", self.child, axes, bind)

@@ -1,0 +1,155 @@
+"""Modules whose parameters can be read, set, frozen and tied by name."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from typing import Any, Self, TypeVar
+
+import numpy as np
+import torch
+
+from dbnkit.cpds.slots import Slot
+from dbnkit.errors import DeclarationError
+
+Owner = TypeVar("Owner", bound="Parametrised")
+Result = TypeVar("Result")
+
+
+class Parametrised(torch.nn.Module):
+    """The base of CPDs and duration laws.
+
+    Reading a declared parameter gives a detached copy of its plain value, and assigning to it
+    checks and stores a new one. Each instance remembers its constructor's arguments, and each
+    subclass is listed in `classes`: together they let a model file rebuild it without pickle.
+    """
+
+    classes: dict[str, type[Parametrised]] = {}  # noqa: RUF012
+    _arguments: tuple[tuple[Any, ...], dict[str, Any]]
+    _memo: dict[str, Any] | None = None
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        Parametrised.classes[f"{cls.__module__}:{cls.__qualname__}"] = cls
+
+    def __new__(cls, *args: Any, **kwargs: Any) -> Self:
+        module = super().__new__(cls)
+        vars(module)["_arguments"] = _snapshot((args, kwargs))
+        return module
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.slots = torch.nn.ModuleDict()
+
+    def __getattr__(self, name: str) -> Any:
+        try:
+            return super().__getattr__(name)
+        except AttributeError:
+            if (slot := self._find(name)) is None:
+                raise
+        return slot().detach().clone()
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if (slot := self._find(name)) is None:
+            super().__setattr__(name, value)
+        else:
+            slot.choose(value)
+
+    def freeze(self, *names: str) -> Self:
+        """Keep the named parameters, or all of them, out of learning. Returns `self`."""
+        return self._set_learnable(names, False)
+
+    def unfreeze(self, *names: str) -> Self:
+        """Let the named parameters, or all of them, be learned again. Returns `self`."""
+        return self._set_learnable(names, True)
+
+    def tie(self, *names: str, to: Parametrised | None = None) -> Self:
+        """Give the named parameters one value for every state of the parents.
+
+        With `to`, share that CPD's parameters of these names instead. Returns `self`.
+        """
+        if not names:
+            raise DeclarationError("Name the parameters to tie, as in tie('weights').")
+        for name in names:
+            owner, key = self._require(name)
+            if to is None:
+                owner.slot(key).tie()
+                continue
+            other_owner, other_key = to._require(name)
+            mine, theirs = owner.slot(key), other_owner.slot(other_key)
+            if type(mine) is not type(theirs) or mine.shape != theirs.shape:
+                raise DeclarationError(
+                    f"{mine.title} {list(mine.shape)} cannot be tied to {theirs.title} "
+                    f"{list(theirs.shape)}. They must be of one kind and shape."
+                )
+            owner.slots[key], theirs.shared = theirs, True
+        return self
+
+    def declare(self, name: str, slot: Slot, given: Any = None) -> None:
+        """Add a parameter, with the user's value if there is one."""
+        self.slots[name] = slot
+        if given is not None:
+            slot.choose(given)
+
+    def slot(self, name: str) -> Any:
+        return self.slots[name]
+
+    def locate(self, name: str) -> tuple[Parametrised, str] | None:
+        """The module that holds a declared parameter, and its name there."""
+        return (self, name) if name in self.slots else None
+
+    def _find(self, name: str) -> Slot | None:
+        if name.startswith("_") or "slots" not in vars(self).get("_modules", ()):
+            return None
+        place = self.locate(name)
+        return place[0].slot(place[1]) if place else None
+
+    def _require(self, name: str) -> tuple[Parametrised, str]:
+        place = self.locate(name)
+        if place is None:
+            raise DeclarationError(f"{self!r} has no parameter {name!r}.")
+        return place
+
+    def _set_learnable(self, names: tuple[str, ...], learnable: bool) -> Self:
+        if not names:
+            self.requires_grad_(learnable)
+        for name in names:
+            plain = [p for path, p in self.named_parameters() if name in path.split(".")]
+            if self.locate(name) or not plain:
+                owner, key = self._require(name)
+                plain = list(owner.slot(key).parameters())
+            for parameter in plain:
+                parameter.requires_grad_(learnable)
+        return self
+
+
+def memoised(method: Callable[[Owner], Result]) -> Callable[[Owner], Result]:
+    """Compute a function of the parameters only once, on modules that `hold_still` has seen."""
+
+    @functools.wraps(method)
+    def wrapper(self: Owner) -> Result:
+        if self._memo is None:
+            return method(self)
+        if method.__name__ not in self._memo:
+            self._memo[method.__name__] = method(self)
+        return self._memo[method.__name__]
+
+    return wrapper
+
+
+def hold_still(root: torch.nn.Module, still: bool = True) -> None:
+    """Promise that no parameter below `root` will change, or take that promise back."""
+    for module in root.modules():
+        if isinstance(module, Parametrised):
+            vars(module)["_memo"] = {} if still else None
+
+
+def _snapshot(value: Any) -> Any:
+    """A copy that the caller's later edits to a list or an array cannot reach."""
+    if type(value) in (list, tuple):
+        return type(value)(map(_snapshot, value))
+    if type(value) is dict:
+        return {key: _snapshot(item) for key, item in value.items()}
+    if isinstance(value, torch.Tensor):
+        return value.detach().clone()
+    return value.copy() if isinstance(value, np.ndarray) else value

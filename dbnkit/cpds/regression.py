@@ -1,0 +1,254 @@
+"""What Gaussians and autoregressions share: child = offset + weights @ regressors + noise."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from dbnkit.cpds.base import CPD, Given, History, Summary, non_negative
+from dbnkit.cpds.parametrised import memoised
+from dbnkit.cpds.residuals import Residuals, Roots
+from dbnkit.cpds.slots import Constant, Covariance, Slot
+from dbnkit.cpds.terms import Term
+from dbnkit.cpds.tsqr import tsqr
+from dbnkit.errors import DeclarationError
+from dbnkit.network.factors import View
+from dbnkit.network.observations import Rows
+from dbnkit.network.variables import Continuous, state_values
+
+NOISES = ("full", "diagonal", "tied", "identity")
+FLOOR = 1e-9
+RIDGE = 1e-8
+UNVISITED = 1e-10
+
+
+class Regression(CPD):
+    """A linear model with one set of parameters for each state of the discrete parents.
+
+    The M-step is solved on standardised channels, so the ridge and the variance floor are
+    relative to each channel's scale. The ridge is a prior and the floor a constraint, which is
+    why neither can lower EM's objective.
+    """
+
+    handles_missing = True
+    normal = True
+    offset_name = "bias"
+    _child_type = (Continuous,)
+    _settles = True
+
+    def __init__(
+        self,
+        child: Continuous,
+        given: Given,
+        covariance: Any,
+        noise: str,
+        floor: float,
+        ridge: float,
+    ) -> None:
+        super().__init__(child, given)
+        if noise not in NOISES:
+            raise DeclarationError(
+                f"{self._title('noise')} must be one of {NOISES}, not {noise!r}."
+            )
+        self.noise = noise
+        self.floor = non_negative(floor, self._title("floor"))
+        self.ridge = non_negative(ridge, self._title("ridge"))
+        self.regressors = tuple(self._channels)[:-1]
+        self._inputs = len(self.centre) - child.channels
+        self._check_size(1 + len(self.centre), 1 + len(self.centre))
+        title, size = self._title("covariance"), child.channels
+        slot: Slot = Covariance(title, self.parent_shape, size, noise == "diagonal")
+        if noise == "identity":
+            slot = Constant(title, self.parent_shape, torch.eye(size), 'noise="identity"')
+        if noise == "tied":
+            slot.tie()
+        self.declare("covariance", slot, covariance)
+
+    def log_prob(self, value: Tensor, *parents: Tensor) -> Tensor:
+        state, mean = self.predict(*parents)
+        missing = value.isnan()
+        # A missing channel becomes a standard normal at its mean, which changes no other.
+        both = ~missing[..., :, None] & ~missing[..., None, :]
+        identity = torch.eye(self.child.size).to(value)
+        covariance = self.slot("covariance")().reshape(-1, *identity.shape)[state]
+        factor = torch.linalg.cholesky(torch.where(both, covariance, identity))
+        residual = torch.where(missing, 0.0, value.nan_to_num() - mean)
+        white = torch.linalg.solve_triangular(factor, residual[..., None], upper=False)
+        distances = white.square().sum((-2, -1))
+        log_radial = self._log_radial(distances, (~missing).sum(-1).to(value), state)
+        return log_radial - factor.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+
+    def sample(self, *parents: Tensor) -> Tensor:
+        return self._sample(*self.predict(*parents))
+
+    def draw(self, history: History, time: int, count: int) -> Tensor:
+        state, mean = self.predict(*map(history, self.parents))
+        return self._sample(state, mean.expand(count, -1))
+
+    def predict(self, *parents: Tensor) -> tuple[Tensor, Tensor]:
+        """The parents' flat state, `[...]`, and the child's mean, `[..., channels]`."""
+        values = dict(zip(self.parents, parents, strict=True))
+        state = self.centre.new_zeros((), dtype=torch.int64)
+        for ref in self.given:
+            state = state if ref.continuous else state * ref.variable.size + values[ref]
+        offset, weights, _ = self.coefficients()
+        mean = offset[state]
+        if self.regressors:
+            inputs = torch.cat([values[ref] for ref in self.regressors], -1)
+            mean = mean + torch.einsum("...dq,...q->...d", weights[state], inputs)
+        return state, mean
+
+    @memoised
+    def coefficients(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The offset, the weights and the noise's Cholesky factor, with the states flattened."""
+        states, size = math.prod(self.parent_shape), self.child.size
+        offset = self.slot(self.offset_name)().reshape(states, size)
+        weights = self.slot("weights")() if self.regressors else offset.new_zeros(0)
+        factor = self.slot("covariance").cholesky().reshape(states, size, size)
+        return offset, weights.reshape(states, size, self._inputs), factor
+
+    @memoised
+    def whitening(self) -> tuple[Tensor, Tensor]:
+        """M, `[S, D, P]`, which maps a standardised row to its whitened residual, and the log
+        determinant of the noise's Cholesky factor, `[S]`."""
+        factor = self.coefficients()[2]
+        standard = factor / self.scale[self._inputs :, None]
+        whiten = torch.linalg.solve_triangular(standard, self._residual_map(), upper=False)
+        return whiten, factor.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+
+    def log_radial(self, distances: Tensor, channels: int, states: Tensor) -> Tensor:
+        """The log-density of white noise at squared `distances` `[H, steps]` from the origin."""
+        return self._log_radial(distances, channels, states[:, None])
+
+    def reweight(
+        self, weights: Tensor, distances: Tensor, channels: int, states: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """The steps' weights in the regression, `[H, steps]`, and the `tails` statistic."""
+        return weights, weights.new_zeros(len(weights))
+
+    def expected_log_prob(self, statistics: Roots) -> Tensor:
+        whiten, log_scale = self.whitening()
+        distances = (statistics.root @ whiten.mT).square().sum()
+        return -distances / 2 - statistics.count @ log_scale
+
+    def log_prior(self) -> Tensor:
+        return -self.ridge / 2 * self.whitening()[0][..., 1 : 1 + self._inputs].square().sum()
+
+    def maximize(self, statistics: Roots) -> None:
+        visited = statistics.count > UNVISITED
+        root = self._with_ridge(statistics.root)
+        self._fit_mean(root, visited)
+        if self.slot("covariance").solvable:
+            self._fit_noise(root @ self._residual_map().mT, statistics.count, visited)
+
+    def adapt(self, summary: Summary) -> None:
+        super().adapt(summary)
+        if not self.regressors or self.slot("weights").unset:
+            self.slot(self.offset_name).suggest(summary.centre[self.child])
+        self.slot("covariance").suggest(summary.scale[self.child].square().diag())
+
+    def concerns(self, statistics: Roots) -> list[str]:
+        name, visited = self.child.name, statistics.count > UNVISITED
+        pooled = tsqr([statistics.root.flatten(0, 1)[:, [0, *range(-self.child.size, 0)]]])
+        spread = pooled[1:, 1:].T / statistics.count.sum().clamp_min(UNVISITED).sqrt()
+        if flat := self._channels_without(spread[None], 1e-14):
+            return [
+                f"In {name!r}, {flat} do not vary, or repeat each other. Leave the spare ones out."
+            ]
+        noise = self.coefficients()[2][visited] / self.scale[self._inputs :, None]
+        if self.noise != "identity" and (flat := self._channels_without(noise, 2 * self.floor)):
+            return [
+                f"In {name!r}, the noise of {flat} fell to its floor: in some state they are "
+                "predicted exactly, or there are too few steps. Use fewer states, more data or a "
+                "higher `floor`."
+            ]
+        if (visited & (statistics.count < self._inputs)).any():
+            return [
+                f"A state of {name!r} has fewer steps than its {self._inputs} regressors, so the "
+                f"ridge decides its weights for {state_values(self.child)}. Use fewer states."
+            ]
+        return []
+
+    def _term(self, view: View, rows: Rows, shared: bool) -> Term:
+        return Residuals(self, view, rows)
+
+    def _log_radial(self, distances: Tensor, channels: Any, state: Tensor) -> Tensor:
+        return (distances + channels * math.log(2 * math.pi)) / -2
+
+    def _sample(self, state: Tensor, mean: Tensor) -> Tensor:
+        factor = self.coefficients()[2][state]
+        return mean + torch.einsum("...de,...e->...d", factor, self._white_noise(state, mean))
+
+    def _white_noise(self, state: Tensor, like: Tensor) -> Tensor:
+        return torch.randn(like.shape, dtype=like.dtype, device=like.device)
+
+    def _residual_map(self) -> Tensor:
+        """`[S, D, P]`: maps a standardised row to its standardised residual."""
+        offset, weights, _ = self.coefficients()
+        split = self._inputs
+        shift = offset + weights @ self.centre[:split] - self.centre[split:]
+        mean = torch.cat([shift[..., None], weights * self.scale[:split]], -1)
+        identity = torch.eye(self.child.size).to(mean).expand(len(mean), -1, -1)
+        return torch.cat([-mean / self.scale[split:, None], identity], -1)
+
+    def _with_ridge(self, root: Tensor) -> Tensor:
+        """The statistics with one faint row for each regressor, which is what the prior says."""
+        rows = math.sqrt(self.ridge) * torch.eye(root.shape[-1]).to(root)[1 : 1 + self._inputs]
+        return torch.cat([root, rows.expand(len(root), -1, -1)], -2)
+
+    def _fit_mean(self, root: Tensor, visited: Tensor, weights_too: bool = True) -> None:
+        """Least squares for the change of whichever of the offset and the weights may move."""
+        split, (offset, weights, _) = self._inputs, self.coefficients()
+        fit_offset = self.slot(self.offset_name).solvable
+        fit_weights = weights_too and split > 0 and self.slot("weights").solvable
+        ones, inputs = root[..., :1], root[..., 1 : 1 + split]
+        if not fit_offset:
+            inputs = inputs + ones * (self.centre / self.scale)[:split]
+        columns = [*[ones] * fit_offset, *[inputs] * fit_weights]
+        if not columns:
+            return
+        triangle = tsqr([torch.cat([*columns, root @ self._residual_map().mT], -1)])
+        free = triangle.shape[-1] - self.child.size
+        change = torch.linalg.solve_triangular(
+            triangle[:, :free, :free], triangle[:, :free, free:], upper=True
+        ).mT
+        solved = visited & change.isfinite().all(-1).all(-1)
+        change = torch.where(solved[:, None, None], change, 0.0) * self.scale[split:, None]
+        if fit_weights:
+            step = change[..., -split:] / self.scale[:split]
+            self._assign("weights", weights + step)
+            offset = offset - step @ self.centre[:split]
+        if fit_offset:
+            self._assign(self.offset_name, offset + change[..., 0])
+
+    def _fit_noise(self, residuals: Tensor, count: Tensor, visited: Tensor) -> None:
+        """The likeliest covariance whose standardised eigenvalues respect the floor."""
+        slot, scale = self.slot("covariance"), self.scale[self._inputs :, None]
+        old = self.coefficients()[2] / scale
+        if slot.tied:
+            residuals, old = residuals.flatten(0, 1)[None], old[:1]
+            count, visited = count.sum()[None], visited.any()[None]
+        residuals = residuals / count.clamp_min(UNVISITED).sqrt()[:, None, None]
+        # A starting value below the floor lowers the floor, or the objective could fall.
+        floor = torch.linalg.svdvals(old)[:, -1:].clamp_max(max(math.sqrt(self.floor), 1e-15))
+        if slot.diagonal:
+            factor = residuals.norm(dim=1).maximum(floor).diag_embed()
+        else:
+            _, deviations, axes = torch.linalg.svd(residuals, full_matrices=False)
+            factor = tsqr([deviations.maximum(floor)[..., None] * axes]).mT
+            factor = factor * factor.diagonal(dim1=1, dim2=2).sign()[:, None]
+        slot.assign_cholesky(torch.where(visited[:, None, None], factor, old) * scale)
+
+    def _assign(self, name: str, flat: Tensor) -> None:
+        self.slot(name).assign(flat.reshape(self.slot(name).shape))
+
+    def _channels_without(self, factors: Tensor, variance: float) -> str:
+        """The channels that take part in a direction of less `variance`, for a message."""
+        axes, deviations, _ = torch.linalg.svd(factors)
+        share = (axes.square() * (deviations.square() < variance)[:, None]).sum(-1)
+        involved = (share > 0.5 / self.child.size).any(0).tolist()
+        labels = [c for c, hit in zip(state_values(self.child), involved, strict=True) if hit]
+        return f"the channels {labels}" if labels else ""

@@ -1,0 +1,72 @@
+"""Logs of tail probabilities that stay finite and differentiable far out in the tail."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+
+class _SafeLog(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, values: Tensor) -> Tensor:
+        ctx.save_for_backward(values)
+        return values.log()
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> Tensor:  # type: ignore[override]
+        (values,) = ctx.saved_tensors
+        return (gradient / values).masked_fill_(values == 0, 0)
+
+
+def safe_log(values: Tensor) -> Tensor:
+    """The logarithm, with a gradient of 0 where it is -inf."""
+    return _SafeLog.apply(values) if values.requires_grad else values.log()
+
+
+def log_gammainc(a: Tensor, x: Tensor) -> Tensor:
+    """The log of the regularised lower incomplete gamma function, differentiable in `x`."""
+    direct = torch.special.gammainc(a, x)
+    far = direct < 1e-20
+    # Far out, the continued fraction of DLMF 8.9.1 converges within a few dozen terms.
+    tail = torch.where(far, x, a / 2)
+    k = torch.arange(1, 41).to(a)[:, None]
+    tops = torch.where(k % 2 == 1, -(a + (k - 1) / 2), k / 2) * tail
+    fraction = _continued_fraction(tops / ((a + k - 1) * (a + k)))
+    series = a * tail.log() - tail - (a + 1).lgamma() - fraction.log()
+    return torch.where(far, series, direct.clamp_min(1e-20).log())
+
+
+def log_betainc(a: Tensor, b: Tensor, odds: Tensor, largest: int) -> Tensor:
+    """The log of the regularised incomplete beta function at x = odds / (1 + odds).
+
+    It is differentiable in all three. `largest` bounds `a`, and sets the depth of the continued
+    fraction of DLMF 8.17.22, which is taken on the side of the mean where it converges.
+    """
+    flip = odds > (a + 1) / (b + 1)
+    a, b, odds = torch.where(flip, b, a), torch.where(flip, a, b), torch.where(flip, 1 / odds, odds)
+    k = torch.arange(1, 41 + 12 * math.ceil(min(largest, 10**4) ** 0.4)).to(a)[:, None]
+    m = (k / 2).floor()
+    tops = torch.where(k % 2 == 1, -(a + m) * (a + b + m), m * (b - m)) * (odds / (1 + odds))
+    fraction = _continued_fraction(tops / ((a + k - 1) * (a + k)))
+    front = (a + b).lgamma() - (a + 1).lgamma() - b.lgamma()
+    near = front - a * (1 / odds).log1p() - b * odds.log1p() - fraction.log()
+    return torch.where(flip, (-near.clamp_max(-1e-300).expm1()).log(), near)
+
+
+def log_normal_mass(lower: Tensor, upper: Tensor) -> Tensor:
+    """log P(lower < Z <= upper) for a standard normal Z."""
+    mirror = lower > 0
+    small = torch.special.log_ndtr(torch.where(mirror, -upper, lower))
+    large = torch.special.log_ndtr(torch.where(mirror, -lower, upper))
+    return large + safe_log(-(small - large).expm1())
+
+
+def _continued_fraction(terms: Tensor) -> Tensor:
+    """1 + t1 / (1 + t2 / (1 + ...)) over the first axis, evaluated from the inside out."""
+    one = value = terms.new_ones(terms.shape[1:])
+    for term in reversed(terms.unbind()):
+        value = torch.addcdiv(one, term, value)
+    return value
