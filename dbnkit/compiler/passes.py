@@ -1,0 +1,50 @@
+"""The optimisations. Each fires on declared structure, and none changes a result."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import replace
+
+from dbnkit.errors import DeclarationError
+from dbnkit.network.dbn import DBN
+from dbnkit.network.factors import View
+from dbnkit.network.variables import Variable
+
+PASSES = {
+    "collapse": "a run over which observed values hold every hidden variable is one step",
+    "sparse": "holds, countdowns and functions are selects, shifts and gathers",
+    "matmul": "a shared table is applied as a matrix product, where its entries make that exact",
+    "moments": "EM caches the second moments of Gaussian data, where they keep ten digits",
+    "scan": "a long sequence is cut into blocks that run side by side",
+}
+
+
+def choose_passes(passes: Iterable[str] | None, collapse: bool) -> frozenset[str]:
+    chosen = frozenset(
+        PASSES if passes is None else [passes] if isinstance(passes, str) else passes
+    )
+    if unknown := chosen - PASSES.keys():
+        raise DeclarationError(f"There is no pass {min(unknown)!r}. Choose from {list(PASSES)}.")
+    return chosen if collapse else chosen - {"collapse"}
+
+
+def collapsing_gates(net: DBN, view: View) -> tuple[Variable, ...]:
+    """The observed gates between whose ends no latent variable can change, if there are such.
+
+    Within such a run the transition is the identity, so the other factors' logs simply add up.
+    That needs each of them to depend on the current latent state alone.
+    """
+    gates = []
+    for cpd in net:
+        if cpd.child in view.sizes:
+            if cpd.until is None or cpd.until in view.sizes or cpd.order > 1:
+                return ()
+            gates.append(cpd.until)
+        elif any(ref.lag for ref in view.axes(*cpd.parents)):
+            return ()
+    return () if view.causal or view.reach else tuple(dict.fromkeys(gates))
+
+
+def collapse(view: View, gates: tuple[Variable, ...]) -> View:
+    """The view of a whole run. With one gate, every row starts where it ran out."""
+    return replace(view, assumed=((gates[0], True),)) if len(gates) == 1 else view

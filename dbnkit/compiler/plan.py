@@ -1,0 +1,131 @@
+"""What a compiled model will do and what it will cost, known before anything is allocated."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import networkx as nx
+
+from dbnkit.compiler.graphs import Elimination, junction_tree, moral_graph, triangulate
+from dbnkit.compiler.passes import PASSES
+from dbnkit.compiler.program import Program
+from dbnkit.compiler.step import Step
+from dbnkit.errors import TooLargeError
+from dbnkit.network.factors import Axes, Table
+
+REFERENCE_STEPS = 1000
+
+
+@dataclass(frozen=True, repr=False)
+class Plan:
+    """The junction tree of one step, the passes that apply, and the cost. Print it.
+
+    Attributes:
+        interface: The hidden variables that a message carries from one step to the next.
+        cliques: The variables of each clique, such as `("phase[t-1]", "phase[t]")`.
+        separators: For each edge of the tree, the positions of its cliques and what they share.
+        passes: The optimisations that this network's structure allows.
+        operations: Multiply-adds of one forward step of one sequence, densities aside.
+        peak_bytes: The largest tensor of that step.
+        message_bytes: One message.
+    """
+
+    interface: tuple[str, ...]
+    cliques: tuple[tuple[str, ...], ...]
+    separators: tuple[tuple[int, int, tuple[str, ...]], ...]
+    passes: tuple[str, ...]
+    operations: int
+    peak_bytes: int
+    message_bytes: int
+
+    def rows(self) -> list[tuple[str, str]]:
+        """The plan as a table of two columns."""
+        unit = "run" if "collapse" in self.passes else "step"
+        return [
+            ("interface", _braces(self.interface)),
+            *((f"clique {i}", _braces(clique)) for i, clique in enumerate(self.cliques)),
+            *((f"separator {i}-{j}", _braces(shared)) for i, j, shared in self.separators),
+            *((f"pass {name}", PASSES[name]) for name in self.passes),
+            (f"cost per {unit}", f"{self.operations:,} multiply-adds"),
+            ("largest tensor", f"{self.peak_bytes:,} bytes for each sequence"),
+            ("message", f"{self.message_bytes:,} bytes for each sequence"),
+        ]
+
+    def __repr__(self) -> str:
+        width = max(len(key) for key, _ in self.rows())
+        return "\n".join(f"{key:<{width}}  {text}" for key, text in self.rows())
+
+
+def step_graph(step: Step) -> nx.Graph:
+    """The moral graph of a step's latent variables, in which each interface is complete."""
+    scopes = [step.incoming, step.outgoing, *(factor.axes for factor in step.factors)]
+    return moral_graph(step.axes, scopes)
+
+
+def step_eliminations(step: Step) -> list[Elimination]:
+    return triangulate(step_graph(step), step.view.size)
+
+
+def named_tree(step: Step) -> nx.Graph:
+    """The junction tree with frozen sets of names for nodes, and a `separator` on each edge."""
+    tree, named = junction_tree(step_eliminations(step)), nx.Graph()
+    for clique in tree:
+        entries = math.prod(step.shape(clique))
+        named.add_node(frozenset(_names(clique)), variables=_names(clique), entries=entries)
+    for first, second, shared in tree.edges(data="separator"):
+        ends = frozenset(_names(first)), frozenset(_names(second))
+        named.add_edge(*ends, separator=frozenset(_names(shared)), variables=_names(shared))
+    return named
+
+
+def make_plan(program: Program, structural: set[str], itemsize: int) -> Plan:
+    """Describe a steady step. `structural` names the passes that other parts decided on."""
+    step, tree = program.step, named_tree(program.step)
+    cliques = list(tree)
+    fired = set(structural)
+    if any(not isinstance(factor, Table) for factor in step.factors):
+        fired.add("sparse")
+    if "ring.matrix" in program.forward.source:
+        fired.add("matmul")
+    return Plan(
+        interface=_names(step.outgoing),
+        cliques=tuple(tree.nodes[clique]["variables"] for clique in cliques),
+        separators=tuple(
+            (cliques.index(a), cliques.index(b), shared)
+            for a, b, shared in tree.edges(data="variables")
+        ),
+        passes=tuple(name for name in PASSES if name in fired & program.passes),
+        operations=program.forward.operations,
+        peak_bytes=program.forward.largest[0] * itemsize,
+        message_bytes=math.prod(program.outgoing) * itemsize,
+    )
+
+
+def check_memory(program: Program, steps: int, itemsize: int, limit: int, what: str) -> None:
+    """Refuse a program whose messages over `steps` steps, or whose largest tensor, cannot fit."""
+    step = program.step
+    # The interface is checked first, since a huge one would make triangulation slow too.
+    entries, axes = math.prod(program.outgoing), step.outgoing
+    needed = entries * steps * itemsize
+    if needed <= limit:
+        entries, axes = program.forward.largest
+        needed += 4 * entries * itemsize
+    if needed > limit:
+        raise TooLargeError(
+            f"The clique {_braces(_names(axes))} takes {_bytes(entries * itemsize)} at each step, "
+            f"so {what} would need {_bytes(needed)}; the limit is {_bytes(limit)}. Use fewer "
+            "chains, states or lags, or raise `memory_limit` in compile."
+        )
+
+
+def _bytes(count: int) -> str:
+    return f"{count:,} bytes" if count < 10**18 else f"10^{math.log10(count):.0f} bytes"
+
+
+def _names(axes: Axes) -> tuple[str, ...]:
+    return tuple(map(repr, axes))
+
+
+def _braces(names: tuple[str, ...]) -> str:
+    return "{" + ", ".join(names[:48]) + ", ..." * (len(names) > 48) + "}"

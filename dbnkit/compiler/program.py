@@ -1,0 +1,117 @@
+"""The functions of one step, emitted as Python text and compiled when they are first used."""
+
+from __future__ import annotations
+
+import hashlib
+import linecache
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from dbnkit.compiler.emitter import Emitter, Value, identifier
+from dbnkit.compiler.graphs import junction_tree, moral_graph, triangulate
+from dbnkit.compiler.schedule import Scheduler
+from dbnkit.compiler.step import Step
+from dbnkit.network.factors import Axes
+from dbnkit.network.variables import Discrete, Ref
+
+
+@dataclass(frozen=True)
+class Function:
+    """One emitted function. `source` is the text that runs.
+
+    It takes a semiring and the shared tables, and returns the step proper, which takes its
+    messages and then the tables that differ from row to row.
+    """
+
+    name: str
+    source: str
+    operations: int
+    largest: tuple[int, Axes]
+
+    @cached_property
+    def prepare(self) -> Callable[..., Callable[..., Tensor]]:
+        file = f"<dbnkit {self.name} {hashlib.sha256(self.source.encode()).hexdigest()[:8]}>"
+        linecache.cache[file] = (len(self.source), None, self.source.splitlines(True), file)
+        namespace: dict[str, Any] = {"torch": torch}
+        exec(compile(self.source, file, "exec"), namespace)
+        return namespace[self.name]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in vars(self).items() if key != "prepare"}
+
+
+class Program:
+    """Everything that the runtime can ask of one kind of step."""
+
+    def __init__(self, step: Step, passes: frozenset[str], suffix: str = "") -> None:
+        self.step, self.passes, self.suffix = step, passes, suffix
+        self.tables = step.tables
+        self.incoming, self.outgoing = step.shape(step.incoming), step.shape(step.outgoing)
+        self._functions: dict[tuple[Any, ...], Function] = {}
+
+    @property
+    def forward(self) -> Function:
+        """From p(interface before, data so far) to p(interface after, data so far and this step)."""
+        return self.function("forward", [("belief", self.step.incoming)], self.step.outgoing)
+
+    @property
+    def backward(self) -> Function:
+        """From p(later data | interface after) to p(this step and later data | interface before)."""
+        return self.function("backward", [("future", self.step.outgoing)], self.step.incoming)
+
+    def transfer(self, origins: int) -> Function:
+        """`forward` for several starting messages at once, along a leading axis."""
+        origin = Ref(Discrete("origin", origins), -1)
+        return self.function(
+            "transfer", [("belief", (origin, *self.step.incoming))], (origin, *self.step.outgoing)
+        )
+
+    def marginal(self, messages: Sequence[Axes], keep: Axes) -> Function:
+        """The marginal over `keep` of the step's factors, times messages over the given axes."""
+        return self.function("marginal", [("message", axes) for axes in messages], keep)
+
+    def function(self, name: str, messages: Sequence[tuple[str, Axes]], keep: Axes) -> Function:
+        key = (name, *messages, keep)
+        if key not in self._functions:
+            self._functions[key] = self._emit(name + self.suffix, messages, keep)
+        return self._functions[key]
+
+    def _emit(self, name: str, messages: Sequence[tuple[str, Axes]], keep: Axes) -> Function:
+        step, emit = self.step, Emitter(self.step.view.size)
+        inputs = [Value(emit.fresh(stem), axes, True) for stem, axes in messages]
+        tables = {
+            table: Value(
+                emit.fresh(f"{table.role}_{identifier(table.variable.name)}"),
+                table.axes,
+                not table.shared,
+            )
+            for table in self.tables
+        }
+        scopes = [keep, *(part.axes for part in (*inputs, *step.factors))]
+        tree = junction_tree(triangulate(moral_graph(step.axes, scopes), emit.size))
+        value = Scheduler(emit, tables, self.passes).collect(tree, [*inputs, *step.factors], keep)
+
+        shared = [table for table in tables.values() if not table.batched]
+        batched = [*inputs, *(table for table in tables.values() if table.batched)]
+        result = f"return {emit.result(value, keep)}  # {emit.shape(Value('', keep, True))}"
+        lines = [
+            f"def {name}({', '.join(['ring', *(table.name for table in shared)])}):",
+            *_indent([*(f"# {v.name}: {emit.shape(v)}" for v in shared), *emit.setup]),
+            *[""] * bool(shared or emit.setup),
+            f"    def step({', '.join(value.name for value in batched)}):",
+            *_indent(
+                _indent([*(f"# {v.name}: {emit.shape(v)}" for v in batched), *emit.body, result])
+            ),
+            "",
+            "    return step",
+        ]
+        return Function(name, "\n".join(lines) + "\n", emit.operations, emit.largest)
+
+
+def _indent(lines: list[str]) -> list[str]:
+    return [f"    {line}" for line in lines]
