@@ -1,0 +1,85 @@
+"""Declare a dynamic Bayesian network; get exact, batched, log-space PyTorch inference."""
+
+from importlib import import_module as _import_module
+from pkgutil import extend_path as _extend_path
+from typing import TYPE_CHECKING, Any
+
+# In a checkout, this folder hides an installed copy, which is the one that holds `models`.
+__path__ = _extend_path(__path__, __name__)
+__version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from dbnkit import anomaly, interop, models
+    from dbnkit.coherence import check
+    from dbnkit.cpds import durations
+    from dbnkit.cpds.autoregression import VARGaussian, VARStudent
+    from dbnkit.cpds.base import CPD
+    from dbnkit.cpds.categorical import Categorical
+    from dbnkit.cpds.countdown import Countdown
+    from dbnkit.cpds.deterministic import Deterministic
+    from dbnkit.cpds.gaussian import Gaussian
+    from dbnkit.cpds.hold import Hold
+    from dbnkit.cpds.softmax import Softmax
+    from dbnkit.data import Sequences, read
+    from dbnkit.errors import (
+        CoherenceError,
+        DataError,
+        DbnkitError,
+        DbnkitWarning,
+        DeclarationError,
+        ModelFileError,
+        TooLargeError,
+    )
+    from dbnkit.learning.selection import align, compare
+    from dbnkit.model import Model
+    from dbnkit.network.dbn import DBN
+    from dbnkit.network.variables import Continuous, Counter, Discrete
+    from dbnkit.storage import load
+
+# Names are imported on first use, so that the command line starts without torch.
+_MODULES = {
+    "anomaly": "anomaly",
+    "durations": "cpds.durations",
+    "interop": "interop",
+    "models": "models",
+}
+_MEMBERS = {
+    "coherence": ["check"],
+    "cpds.autoregression": ["VARGaussian", "VARStudent"],
+    "cpds.base": ["CPD"],
+    "cpds.categorical": ["Categorical"],
+    "cpds.countdown": ["Countdown"],
+    "cpds.deterministic": ["Deterministic"],
+    "cpds.gaussian": ["Gaussian"],
+    "cpds.hold": ["Hold"],
+    "cpds.softmax": ["Softmax"],
+    "data": ["Sequences", "read"],
+    "errors": [
+        "CoherenceError",
+        "DataError",
+        "DbnkitError",
+        "DbnkitWarning",
+        "DeclarationError",
+        "ModelFileError",
+        "TooLargeError",
+    ],
+    "learning.selection": ["align", "compare"],
+    "model": ["Model"],
+    "network.dbn": ["DBN"],
+    "network.variables": ["Continuous", "Counter", "Discrete"],
+    "storage": ["load"],
+}
+_HOMES = {name: module for module, names in _MEMBERS.items() for name in names}
+__all__ = sorted([*_MODULES, *_HOMES])  # noqa: PLE0605
+
+
+def __getattr__(name: str) -> Any:
+    if name in _MODULES:
+        return _import_module(f"dbnkit.{_MODULES[name]}")
+    if name in _HOMES:
+        return getattr(_import_module(f"dbnkit.{_HOMES[name]}"), name)
+    raise AttributeError(f"module 'dbnkit' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

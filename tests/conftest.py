@@ -11,3 +11,9 @@ def real_data():
     if not folder or not Path(folder).is_dir():
         pytest.skip("set DBNKIT_DATA to a folder of real recordings")
     return Path(folder).resolve()
+
+
+def pytest_configure():
+    """Test workers run side by side, and threads would only fight over the cores."""
+    for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
+        os.environ.setdefault(name, "1")

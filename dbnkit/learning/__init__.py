@@ -1,0 +1,1 @@
+"""EM, its starting values, and the comparison of fitted models."""

@@ -1,0 +1,273 @@
+"""A compiled network: the one object through which users query, sample and fit."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterable, Sequence
+from functools import cached_property
+from typing import Any
+
+import networkx as nx
+import torch
+from torch import Tensor
+
+from dbnkit.compiler.passes import choose_passes
+from dbnkit.compiler.plan import REFERENCE_STEPS, Plan, check_memory, make_plan, named_tree
+from dbnkit.compiler.program import Program
+from dbnkit.cpds.base import non_negative
+from dbnkit.data.sequences import Sequences
+from dbnkit.errors import DeclarationError
+from dbnkit.learning import em, selection
+from dbnkit.learning.em import FitReport
+from dbnkit.network.dbn import DBN
+from dbnkit.network.values import Data, check_data
+from dbnkit.network.variables import whole_number
+from dbnkit.runtime import forecast, queries
+from dbnkit.runtime.engine import Engine
+from dbnkit.runtime.forecast import Inputs
+from dbnkit.runtime.results import Beliefs, Draws, Forecast, Paths
+from dbnkit.runtime.simulate import seeded
+from dbnkit.runtime.stream import Stream
+
+
+class Model(torch.nn.Module):
+    """A network with its inference code. Get one from `DBN.compile` or `dbnkit.load`.
+
+    `data` is a list of `{variable name: array}`, or a `Sequences`. Arrays have time first, and
+    sequences may have any lengths. NaN, None, or -1 for a discrete variable, is a missing value.
+    A value given for a hidden variable is a label. Results are in the order of the data.
+
+    Attributes:
+        net: The network. Its CPDs hold the parameters.
+    """
+
+    def __init__(
+        self,
+        net: DBN,
+        device: str | torch.device = "cpu",
+        dtype: torch.dtype = torch.float64,
+        *,
+        collapse: bool = True,
+        passes: Iterable[str] | None = None,
+        memory_limit: int = 4 * 2**30,
+    ) -> None:
+        super().__init__()
+        if dtype not in (torch.float64, torch.float32):
+            raise DeclarationError(
+                f"`dtype` must be torch.float64 or torch.float32, not {dtype!r}."
+            )
+        limit = whole_number(memory_limit, "`memory_limit`", 1)
+        self.net = net
+        self._engine = Engine(net, available(device), dtype, choose_passes(passes, collapse), limit)
+        self._attachments: dict[str, Any] = {}
+        what = f"a sequence of {REFERENCE_STEPS:,} steps"
+        check_memory(self._steady, REFERENCE_STEPS, dtype.itemsize, limit, what)
+        net.to(self.device, torch.float64)
+
+    def __repr__(self) -> str:
+        return f"Model({self.net!r}, device={str(self.device)!r}, dtype={self.dtype})"
+
+    @property
+    def device(self) -> torch.device:
+        return self._engine.device
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return self._engine.dtype
+
+    @cached_property
+    def plan(self) -> Plan:
+        """The cliques, separators, passes and cost of one step, for data without gaps."""
+        program = self._steady
+        fired = {"collapse"} if program.suffix else set()
+        fired |= {"scan"} if program.step.incoming else set()
+        fired |= {"moments"} if any(getattr(cpd, "normal", False) for cpd in self.net) else set()
+        return make_plan(program, fired, self.dtype.itemsize)
+
+    @property
+    def junction_tree(self) -> nx.Graph:
+        """The tree of one step. A node is a frozen set of names such as "phase[t-1]", and each
+        edge has a `separator`. Observed variables have been removed."""
+        return named_tree(self._steady.step)
+
+    @property
+    def source(self) -> str:
+        """The emitted Python that runs on data without gaps or labels.
+
+        Other data, and joint beliefs, get further functions when they first need them.
+        """
+        engine, texts = self._engine, {}
+        for runs in (True, False):
+            gates, views = engine.stages(engine.complete_view(), runs)
+            for view in (views[-1], *views[:-1]):
+                program = engine.program(view, bool(gates))
+                texts.update({f.name: f.source for f in (program.forward, program.backward)})
+        return "\n\n".join([_PREAMBLE, *texts.values()])
+
+    def log_likelihood(self, data: Data) -> Tensor:
+        """`[N]`: log p(sequence), or -inf for one that is impossible.
+
+        It is differentiable once in the parameters, so any torch optimiser can train
+        `model.parameters()`. Use `torch.no_grad()` to save memory when that is not needed.
+        """
+        return queries.log_likelihood(self._engine, check_data(self.net, data)[0])
+
+    forward = log_likelihood
+
+    def log_predictive(self, data: Data, *, causal: bool = True) -> list[Tensor]:
+        """For each sequence, `[T_i]`: log p(step t | steps before t). They sum to its likelihood.
+
+        An observed counter contributes its hazard at every step, as in a stream. With
+        `causal=False` it contributes each run's whole duration term at the run's first step.
+        """
+        return queries.log_predictive(self._engine, check_data(self.net, data)[0], causal)
+
+    def predict(self, data: Data) -> Beliefs:
+        """p(hidden variable at t | steps before t): `result[name][i]` is `[T_i, states]`.
+
+        Discrete parents in step t are summed over, even observed ones. Inputs, continuous
+        parents, and whether an observed run has just ended are taken as known.
+        """
+        return queries.beliefs(self._engine, *check_data(self.net, data), "predict")
+
+    def filter(self, data: Data) -> Beliefs:
+        """p(variable at t | steps up to t): `result[name][i]` is `[T_i, states]`."""
+        return queries.beliefs(self._engine, *check_data(self.net, data), "filter")
+
+    def smooth(self, data: Data) -> Beliefs:
+        """p(variable at t | the whole sequence): `result[name][i]` is `[T_i, states]`."""
+        return queries.beliefs(self._engine, *check_data(self.net, data), "smooth")
+
+    def viterbi(self, data: Data) -> Paths:
+        """The jointly most probable values of all hidden variables and missing discrete values.
+
+        `result[name][i]` is `[T_i]`, and `result.log_prob` is `[N]`: log p(path, sequence).
+        """
+        return queries.viterbi(self._engine, *check_data(self.net, data))
+
+    def sample(
+        self, n: int, length: int | Sequence[int], seed: int | None = None, *, inputs: Inputs = None
+    ) -> Sequences:
+        """Simulate `n` sequences of one `length`, or of a length each.
+
+        `result[i][name]` is `[T_i, ...]`. Hidden variables are included, and would count as
+        labels: `result.drop(...)` leaves them out. `inputs` gives the network's inputs, as one
+        `{name: [length, ...]}` or as a list of n.
+        """
+        count = whole_number(n, "`n`", 1)
+        lengths = list(length) if isinstance(length, Iterable) else [length] * count
+        if len(lengths) != count:
+            raise DeclarationError(f"There are {len(lengths)} lengths for {count} sequences.")
+        lengths = [whole_number(each, "`length`", 1) for each in lengths]
+        with seeded(seed, self.device):
+            return Sequences(forecast.sample(self._engine, lengths, inputs))
+
+    def sample_posterior(self, data: Data, n: int = 1, seed: int | None = None) -> Draws:
+        """Draw whole paths from p(hidden variables and missing discrete values | sequence).
+
+        `result[name][i]` is `[n, T_i]`.
+        """
+        count = whole_number(n, "`n`", 1)
+        with seeded(seed, self.device):
+            return queries.sample_posterior(self._engine, *check_data(self.net, data), count)
+
+    def forecast(
+        self,
+        data: Data,
+        horizon: int,
+        *,
+        n: int = 1000,
+        seed: int | None = 0,
+        inputs: Inputs = None,
+    ) -> Forecast:
+        """p(the next `horizon` steps | sequence), from `n` simulated futures of each sequence.
+
+        Discrete probabilities are exact, not simulated, unless the network has an observed
+        counter or a discrete child of a continuous variable. `inputs` gives the future inputs,
+        as for `sample`.
+        """
+        sizes = whole_number(horizon, "`horizon`", 1), whole_number(n, "`n`", 1)
+        with seeded(seed, self.device):
+            return forecast.forecast(self._engine, *check_data(self.net, data), *sizes, inputs)
+
+    def stream(self, *, lag: int = 0, n: int | None = None) -> Stream:
+        """A filter that takes one step at a time, for one sequence or for `n` in step.
+
+        With a `lag`, each update also smooths the step that many steps back.
+        """
+        count = None if n is None else whole_number(n, "`n`", 1)
+        return Stream(self._engine, count, whole_number(lag, "`lag`", 0))
+
+    def fit(
+        self,
+        data: Data,
+        max_iter: int = 200,
+        tol: float | None = 1e-7,
+        restarts: int = 1,
+        seed: int | None = 0,
+        *,
+        progress: bool | None = None,
+    ) -> FitReport:
+        """Raise the log-likelihood plus the log-prior by EM, in place.
+
+        The first start keeps every value that was given or fitted before, and takes the rest
+        from the data. Later starts take all but the frozen ones from the data.
+
+        Args:
+            data: The sequences.
+            max_iter: The most iterations of each start.
+            tol: Stop when an iteration gains less than this for each step of data. None runs
+                every iteration.
+            restarts: The number of starts. The best is kept.
+            seed: It settles the result. Global random state is left untouched.
+            progress: Whether to show a bar. The default shows one on a terminal.
+        """
+        limits = (
+            whole_number(max_iter, "`max_iter`", 0),
+            None if tol is None else non_negative(tol, "`tol`"),
+            whole_number(restarts, "`restarts`", 1),
+        )
+        with seeded(seed, self.device):
+            return em.fit(self._engine, *check_data(self.net, data), *limits, progress)
+
+    @property
+    def free_parameters(self) -> int:
+        """The degrees of freedom: frozen parameters count for nothing, and tied ones once."""
+        return selection.free_parameters(self.net)
+
+    def aic(self, data: Data) -> float:
+        """2 k - 2 log p(data), for k free parameters. Lower is better."""
+        return selection.criteria(self, data)["aic"]
+
+    def bic(self, data: Data) -> float:
+        """k log n - 2 log p(data), for k free parameters and n steps in all. Lower is better."""
+        return selection.criteria(self, data)["bic"]
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the network and its parameters to one file, which `dbnkit.load` opens."""
+        from dbnkit.storage import save
+
+        save(self, path)
+
+    @property
+    def _steady(self) -> Program:
+        gates, views = self._engine.stages(self._engine.complete_view(), runs=True)
+        return self._engine.program(views[-1], bool(gates))
+
+
+_PREAMBLE = """\
+# Emitted by dbnkit. Tensors hold log-probabilities, so + multiplies, and the batch is last.
+# `ring` decides what a sum is: log-sum-exp for beliefs and samples, a maximum for Viterbi.
+# `_at_k` marks the k-th step of a sequence, and `_by_run` a step that stands for a whole run.
+import torch
+"""
+
+
+def available(device: str | torch.device) -> torch.device:
+    """The device as torch names it once a tensor is there."""
+    try:
+        return torch.empty(0, device=device).device
+    except (AssertionError, RuntimeError) as error:
+        raise DeclarationError(
+            f"The device {str(device)!r} cannot be used: {error}. Try device='cpu'."
+        ) from None

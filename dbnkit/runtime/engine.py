@@ -1,0 +1,160 @@
+"""Programs for whatever the data turn out to be, and the batches that run through them."""
+
+from __future__ import annotations
+
+import math
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from dbnkit.compiler.passes import collapse, collapsing_gates
+from dbnkit.compiler.plan import check_memory
+from dbnkit.compiler.program import Program
+from dbnkit.compiler.step import build_prediction, build_step, opening_steps
+from dbnkit.errors import DataError
+from dbnkit.network.dbn import DBN
+from dbnkit.network.factors import Axes, View
+from dbnkit.network.observations import Observations, has_gaps, length, runs_end
+from dbnkit.network.values import Columns
+from dbnkit.network.variables import Variable, is_derived
+from dbnkit.runtime.batch import Batch
+from dbnkit.runtime.semirings import MaxProduct, SumProduct
+
+# A batch holds at most this many numbers of data, so that its copies stay modest.
+BATCH_VALUES = 2**25
+
+
+class Engine:
+    """A network, with where and how to run it."""
+
+    def __init__(
+        self,
+        net: DBN,
+        device: torch.device,
+        dtype: torch.dtype,
+        passes: frozenset[str],
+        memory_limit: int,
+    ) -> None:
+        self.net, self.device, self.dtype = net, device, dtype
+        self.passes, self.memory_limit = passes, memory_limit
+        self.sum, self.max = SumProduct(dtype, device), MaxProduct(dtype, device)
+        self._programs: dict[tuple, Program] = {}
+
+    def __reduce__(self) -> tuple:
+        # Programs close over their CPDs, so a copy must compile its own.
+        return Engine, (self.net, self.device, self.dtype, self.passes, self.memory_limit)
+
+    def place(self) -> None:
+        """Bring the parameters here: another model of the same network may have moved them."""
+        if next(self.net.buffers()).device != self.device:
+            self.net.to(self.device)
+
+    def program(self, view: View, by_run: bool = False) -> Program:
+        if (view, by_run) not in self._programs:
+            opening = view.time < opening_steps(self.net, view)
+            suffix = "_by_run" * by_run + f"_at_{view.time}" * opening
+            self._programs[view, by_run] = Program(build_step(self.net, view), self.passes, suffix)
+        return self._programs[view, by_run]
+
+    def prediction(self, view: View, targets: tuple[Variable, ...]) -> Program:
+        if (view, targets) not in self._programs:
+            step = build_prediction(self.net, view, targets)
+            self._programs[view, targets] = Program(step, self.passes, "_predicted")
+        return self._programs[view, targets]
+
+    def stages(self, view: View, runs: bool) -> tuple[tuple[Variable, ...], list[View]]:
+        """The gates that delimit rows, if `runs` may be collapsed, and each kind of row's view."""
+        gates = collapsing_gates(self.net, view) if runs and "collapse" in self.passes else ()
+        view = collapse(view, gates)
+        return gates, [replace(view, time=t) for t in range(opening_steps(self.net, view) + 1)]
+
+    def complete_view(self) -> View:
+        """The view of data without gaps or labels."""
+        return View(tuple((variable, variable.size) for variable in self.net.hidden))
+
+    def view_of(self, sequence: Columns) -> View:
+        """Which variables must be summed over in this sequence."""
+        latent = {}
+        for variable in self.net.variables.values():
+            if variable.hidden or (variable in sequence and has_gaps(variable, sequence[variable])):
+                latent[variable] = variable.size
+        for counter in filter(is_derived, self.net.variables.values()):
+            ended, unknown = runs_end(self.net, counter, sequence)
+            self.check_law_parents(counter, latent, bool(unknown.any()))
+            if unknown.any():
+                longest = np.diff(np.flatnonzero(np.r_[True, ended, True])).max()
+                latent[counter] = age_states(int(longest))
+        ordered = tuple((v, latent[v]) for v in self.net.variables.values() if v in latent)
+        return View(ordered, labelled=tuple(v for v, _ in ordered if v in sequence))
+
+    def check_law_parents(self, counter: Variable, latent: dict, ends_unknown: bool) -> None:
+        """An observed counter's law needs its parents' values at the start of each run."""
+        for parent, _ in self.net[counter].given:
+            if (ends_unknown or parent in latent) and parent not in self.net.held_by(counter):
+                raise DataError(
+                    f"Gaps in the data hide what {parent.name!r} was when a run of "
+                    f"{counter.name!r} started. Fill them, or declare the counter hidden."
+                )
+
+    def batches(
+        self,
+        sequences: Sequence[Columns],
+        *,
+        runs: bool = True,
+        causal: bool = False,
+        reach: Axes = (),
+        reused: bool = False,
+    ) -> Iterator[Batch]:
+        """Group sequences by their program and by length, within the memory limit.
+
+        Args:
+            runs: Whether rows may be whole runs.
+            causal: Whether the tables of a step must not depend on later data.
+            reach: References that the messages must carry.
+            reused: Whether the batches will be run many times.
+        """
+        self.place()
+        groups: dict[tuple, list[int]] = defaultdict(list)
+        for position, sequence in enumerate(sequences):
+            groups[self.view_of(sequence), *sequence].append(position)
+        for (view, *_), positions in groups.items():
+            view = replace(view, causal=causal, reach=tuple(r for r in view.axes(*reach) if r.lag))
+            gates, views = self.stages(view, runs)
+            positions.sort(key=lambda position: -length(sequences[position]))
+            programs = [self.program(view, bool(gates)) for view in views]
+            for part in self._within_memory(programs[-1], sequences, positions):
+                data = Observations.join(self.net, [sequences[i] for i in part], view.sizes)
+                cached = reused and "moments" in self.passes
+                yield Batch(data, part, gates, programs, self.device, cached)
+
+    def _within_memory(
+        self, program: Program, sequences: Sequence[Columns], positions: list[int]
+    ) -> Iterator[list[int]]:
+        longest, itemsize = length(sequences[positions[0]]), self.dtype.itemsize
+        what = f"sequence {positions[0]}, of {longest:,} steps,"
+        check_memory(program, longest, itemsize, self.memory_limit, what)
+        tables = (program.step.shape(table.axes) for table in program.tables if not table.shared)
+        per_step = itemsize * (4 * math.prod(program.outgoing) + sum(map(math.prod, tables)))
+        per_lane = itemsize * 4 * program.forward.largest[0]
+        width = sum(column[0].size for column in sequences[positions[0]].values())
+        part: list[int] = []
+        load = 0.0
+        for position in positions:
+            steps = length(sequences[position])
+            share = max(
+                (steps * per_step + per_lane) / self.memory_limit, steps * width / BATCH_VALUES
+            )
+            if part and load + share > 1:
+                yield part
+                part, load = [], 0.0
+            part.append(position)
+            load += share
+        yield part
+
+
+def age_states(longest: int) -> int:
+    """Enough states for the age of a run, rounded up so that few programs serve all data."""
+    return max(2, 1 << (longest - 1).bit_length())

@@ -1,0 +1,160 @@
+"""Sampling whole sequences, and the futures of observed ones."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dbnkit.cpds.categorical import choose
+from dbnkit.errors import DataError, TooLargeError
+from dbnkit.network.dbn import DBN
+from dbnkit.network.observations import has_gaps
+from dbnkit.network.values import MISSING, Columns, decode, encode, find
+from dbnkit.network.variables import Continuous, Ref, Variable, is_derived
+from dbnkit.runtime import queries
+from dbnkit.runtime.engine import Engine
+from dbnkit.runtime.results import Draws, Forecast
+from dbnkit.runtime.simulate import Timeline, simulate
+from dbnkit.runtime.sweep import Sweep
+
+Inputs = Mapping[str, Any] | Sequence[Mapping[str, Any]] | None
+
+
+@torch.no_grad()
+def sample(engine: Engine, lengths: list[int], inputs: Inputs) -> list[dict[str, Tensor]]:
+    engine.place()
+    given, steps = check_inputs(engine.net, inputs, lengths), range(max(lengths))
+    timeline: Timeline = {variable: {} for variable in engine.net.variables.values()}
+    for variable in engine.net.inputs:
+        padded = [each[variable].take(steps, axis=0, mode="clip") for each in given]
+        timeline[variable] = dict(enumerate(_tensor(engine, np.stack(padded, 1))))
+    drawn = _as_data(engine, simulate(engine.net, timeline, steps, len(lengths)))
+    return [
+        {variable.name: values[i, :length] for variable, values in drawn.items()}
+        for i, length in enumerate(lengths)
+    ]
+
+
+@torch.no_grad()
+def forecast(
+    engine: Engine, sequences: list[Columns], ids: list[str], horizon: int, n: int, inputs: Inputs
+) -> Forecast:
+    net = engine.net
+    given = check_inputs(net, inputs, [horizon] * len(sequences))
+    futures: dict[int, dict[Variable, Tensor]] = {}
+    for batch in engine.batches(sequences):
+        sweep = Sweep(batch, engine.sum)
+        queries.require_possible(engine, sweep, ids)
+        for index, position in enumerate(batch.positions):
+            timeline, now = _past(engine, sweep, index, n), int(batch.data.lengths[index])
+            for variable, values in given[position].items():
+                for time, value in enumerate(_tensor(engine, values), start=now):
+                    timeline[variable][time] = value.expand(n, *value.shape)
+            futures[position] = simulate(net, timeline, range(now, now + horizon), n)
+
+    ordered = [futures[position] for position in range(len(sequences))]
+    summaries = {
+        cpd.child: [_summarise(engine, cpd.child, future[cpd.child]) for future in ordered]
+        for cpd in net
+        if not is_derived(cpd.child)
+    }
+    summaries.update(_exact_beliefs(engine, sequences, ids, given, horizon))
+    ordered = [_as_data(engine, future) for future in ordered]
+    samples = Draws({cpd.child: [future[cpd.child] for future in ordered] for cpd in net})
+    return Forecast(summaries, ids, samples)
+
+
+def check_inputs(net: DBN, inputs: Inputs, lengths: list[int]) -> list[Columns]:
+    """The inputs of each sequence to be simulated: one mapping for all, or one for each."""
+    each = [inputs or {}] * len(lengths) if isinstance(inputs, Mapping | None) else list(inputs)
+    if len(each) != len(lengths):
+        raise DataError(f"There are inputs for {len(each)} sequences, not for {len(lengths)}.")
+    checked: list[Columns] = [{} for _ in lengths]
+    for index, (given, length) in enumerate(zip(each, lengths, strict=True)):
+        place = f"the inputs of sequence {index}"
+        for variable in net.inputs:
+            raw = find(variable, given, place)
+            values = None if raw is None else encode(variable, raw, place)[:length]
+            if values is None or len(values) < length or has_gaps(variable, values):
+                raise DataError(
+                    f"The input {variable.name!r} is needed at each of the {length} steps to be "
+                    f"simulated. Pass inputs={{{variable.name!r}: values}}."
+                )
+            checked[index][variable] = values
+    return checked
+
+
+def _past(engine: Engine, sweep: Sweep, index: int, n: int) -> Timeline:
+    """The last steps of one sequence, with n draws of whatever is latent in them."""
+    net, data = engine.net, sweep.batch.data
+    now, last = int(data.lengths[index]) - 1, int(data.lengths[: index + 1].sum()) - 1
+    timeline: Timeline = {variable: {} for variable in net.variables.values()}
+    for variable, column in {**data.columns, **data.carried, **data.age}.items():
+        for lag in range(min(max(net.order, 1), now + 1)):
+            value = _tensor(engine, column[last - lag : last - lag + 1])
+            timeline[variable][now - lag] = value.expand(n, *value.shape[1:])
+
+    axes, message = sweep.final(index)
+    states = torch.unravel_index(choose(message.flatten().expand(n, -1)), message.shape or (1,))
+    for ref, drawn in zip(axes, states, strict=False):
+        timeline[ref.variable][now - ref.lag] = drawn
+    for counter in filter(is_derived, net.variables.values()):
+        at_start = {
+            variable: column[last : last + 1]
+            for variable, column in data.at_run_start.get(counter, {}).items()
+            if variable not in net.held_by(counter)
+        }
+        parents = [
+            at_start[v] if v in at_start else timeline[v][now].cpu().numpy()
+            for v, _ in net[counter].given
+        ]
+        age = timeline[counter][now].cpu().numpy()
+        timeline[counter][now] = _tensor(engine, net[counter].draw_rest(parents, age))
+    return timeline
+
+
+def _exact_beliefs(
+    engine: Engine, sequences: list[Columns], ids: list[str], inputs: list[Columns], horizon: int
+) -> dict[Variable, list[Tensor]]:
+    """Discrete forecasts by filtering on through missing steps, where that is exact and cheap."""
+    net = engine.net
+    discrete = [cpd for cpd in net if not Ref(cpd.child).continuous]
+    fed_back = (r.continuous and r.variable not in net.inputs for c in discrete for r in c.parents)
+    if any(fed_back) or any(is_derived(cpd.child) for cpd in discrete):
+        return {}
+
+    def extend(variable: Variable, values: np.ndarray, given: Columns) -> np.ndarray:
+        gap = np.full((horizon, *values.shape[1:]), np.nan if values.ndim > 1 else MISSING)
+        return np.concatenate([values, given.get(variable, gap)])
+
+    extended = [
+        {variable: extend(variable, values, given) for variable, values in sequence.items()}
+        for sequence, given in zip(sequences, inputs, strict=True)
+    ]
+    try:
+        beliefs = queries.beliefs(engine, extended, ids, "filter")
+    except TooLargeError:
+        return {}
+    return {cpd.child: [each[-horizon:] for each in beliefs[cpd.child]] for cpd in discrete}
+
+
+def _summarise(engine: Engine, variable: Variable, draws: Tensor) -> Tensor:
+    if isinstance(variable, Continuous):
+        return draws.mean(0).to(engine.dtype)
+    shares = torch.full_like(draws.T, 1 / len(draws), dtype=engine.dtype)
+    return engine.sum.ones(draws.shape[1], variable.size).scatter_add_(1, draws.T, shares)
+
+
+def _as_data(engine: Engine, drawn: dict[Variable, Tensor]) -> dict[Variable, Tensor]:
+    return {
+        v: values.to(engine.dtype) if isinstance(v, Continuous) else decode(v, values)
+        for v, values in drawn.items()
+    }
+
+
+def _tensor(engine: Engine, values: np.ndarray) -> Tensor:
+    return torch.tensor(values).to(engine.device)

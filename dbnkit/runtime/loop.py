@@ -1,0 +1,127 @@
+"""The loop over time, for lanes of different lengths.
+
+Lanes are sorted from long to short, so those still running at a step are a prefix of the batch.
+The work follows the total number of steps, and nothing is padded.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dbnkit.runtime.semirings import Semiring
+
+StepFunction = Callable[..., Tensor]
+Slab = Sequence[Tensor]  # the tables of all lanes at one step
+Pick = Callable[[Tensor], Tensor]  # [states, lanes] of scores -> [lanes] of states
+
+
+@dataclass(frozen=True)
+class Lanes:
+    """Stretches of consecutive items, packed step by step.
+
+    Attributes:
+        order: For each lane, the position of its stretch among those given.
+        sizes: The number of lanes still running at each step.
+        items: The items in packed order.
+    """
+
+    order: np.ndarray
+    sizes: list[int]
+    items: np.ndarray
+
+    @classmethod
+    def pack(cls, starts: np.ndarray, lengths: np.ndarray) -> Lanes:
+        order = np.argsort(-lengths, kind="stable")
+        sizes = np.bincount(lengths)[:0:-1].cumsum()[::-1]
+        step = np.repeat(np.arange(len(sizes)), sizes)
+        return cls(order, sizes.tolist(), starts[order][positions_within(sizes)] + step)
+
+
+@dataclass
+class Forward:
+    """The messages of a forward pass, one tensor for each step.
+
+    `scales` holds what normalising took off, at the steps where it did. `ends` is each lane's
+    last message.
+    """
+
+    ends: Tensor
+    before: list[Tensor] = field(default_factory=list)
+    after: list[Tensor] = field(default_factory=list)
+    scales: dict[int, Tensor] = field(default_factory=dict)
+
+
+@dataclass
+class Backward:
+    """The messages of a backward pass, and the flat states picked on the way, if any were."""
+
+    starts: Tensor
+    future: list[Tensor]
+    picked: list[Tensor]
+
+
+def run_forward(
+    ring: Semiring,
+    step: StepFunction,
+    message: Tensor,
+    sizes: list[int],
+    slabs: Iterable[Slab],
+    keep: bool = True,
+) -> Forward:
+    """Run from each lane's first `message`. Without `keep`, only the ends are returned."""
+    result, ends, interval = Forward(message), [], _interval(ring)
+    for time, (size, tables) in enumerate(zip(sizes, slabs, strict=True)):
+        if size < message.shape[-1]:
+            ends.append(message[..., size:])
+            message = message[..., :size]
+        before, message = message, step(message, *tables)
+        if time % interval == 0:
+            message, result.scales[time] = ring.normalise(message)
+        if keep:
+            result.before.append(before)
+            result.after.append(message)
+    result.ends = torch.cat([message, *reversed(ends)], -1)
+    return result
+
+
+def run_backward(
+    ring: Semiring,
+    step: StepFunction,
+    ends: Tensor,
+    sizes: list[int],
+    slabs: Sequence[Slab],
+    trace: tuple[Pick, list[Tensor]] | None = None,
+) -> Backward:
+    """Run from each lane's last message in `ends`.
+
+    With `trace`, a rule and the forward messages, a state is picked at each step, and only that
+    state is passed back: the best path for a maximum, and a posterior sample for a draw.
+    """
+    message, future, picked, interval = ends[..., : sizes[-1]], [], [], _interval(ring)
+    for time in reversed(range(len(sizes))):
+        if sizes[time] > message.shape[-1]:
+            message = torch.cat([message, ends[..., message.shape[-1] : sizes[time]]], -1)
+        if trace:
+            scores = (trace[1][time] + message).reshape(-1, sizes[time])
+            picked.append(trace[0](scores))
+            message = ring.one_hot(picked[-1], len(scores)).view(message.shape)
+        future.append(message)
+        message = step(message, *slabs[time])
+        if not trace and time % interval == 0:
+            message = ring.normalise(message)[0]
+    return Backward(message, future[::-1], picked[::-1])
+
+
+def positions_within(lengths: np.ndarray) -> np.ndarray:
+    """0, 1, ..., n - 1 for each n in `lengths`, joined."""
+    return np.arange(lengths.sum()) - np.repeat(lengths.cumsum() - lengths, lengths)
+
+
+def _interval(ring: Semiring) -> int:
+    """Logs cannot underflow, so normalising only guards digits, and float64 has some to spare."""
+    return 8 if ring.dtype == torch.float64 else 1

@@ -1,0 +1,56 @@
+"""Beliefs about a step before its data are seen."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dbnkit.network.factors import Axes, View
+from dbnkit.network.observations import Rows
+from dbnkit.runtime.engine import Engine
+from dbnkit.runtime.sweep import Sweep, cast, normalised
+
+
+def predicted(engine: Engine, sweep: Sweep, refs: Axes) -> Tensor:
+    """`[steps, *refs]`: the log-probability of latent `refs`, given the steps before."""
+    packed = []
+    for each, chunk in sweep.chunks():
+        before = torch.cat(each.forward.before[chunk.slabs], -1)
+        packed.append(predict_rows(engine, each.program.step.view, chunk.rows, before, refs))
+    return sweep.batch.by_step(packed)
+
+
+def predict_rows(engine: Engine, view: View, rows: Rows, before: Tensor, refs: Axes) -> Tensor:
+    """`[*refs, rows]`, from the rows' incoming messages."""
+    ring = engine.sum
+    result = ring.ones(*map(view.size, refs), rows.count) + torch.nan
+    if any(ref.lag > view.time for ref in refs):
+        return result
+    targets = tuple(ref.variable for ref in refs if not ref.lag)
+    for case, chosen in _cases(engine, view, rows, refs):
+        program = engine.prediction(case, targets)
+        part = replace(rows, steps=rows.steps[chosen], count=len(chosen))
+        tables = {table: cast(table.bind(part).evaluate(), ring.dtype) for table in program.tables}
+        function = program.marginal([program.step.incoming], refs)
+        step = function.prepare(ring, *(v for table, v in tables.items() if table.shared))
+        index = rows.tensor(chosen)
+        batched = (values for table, values in tables.items() if not table.shared)
+        joint = step(before.index_select(-1, index), *batched)
+        result.index_copy_(-1, index, normalised(ring, joint))
+    return result
+
+
+def _cases(engine: Engine, view: View, rows: Rows, refs: Axes) -> Iterator[tuple[View, np.ndarray]]:
+    """Split the rows by whether a run has just ended, since within one there is little to do."""
+    gates = (engine.net[ref.variable].until for ref in refs)
+    gate = next((gate for gate in gates if gate and gate not in view.sizes), None)
+    if gate is None:
+        yield view, np.arange(rows.count)
+        return
+    for ran_out in (True, False):
+        if len(chosen := np.flatnonzero(rows.ran_out(gate) == ran_out)):
+            yield replace(view, assumed=((gate, ran_out),)), chosen

@@ -1,0 +1,181 @@
+"""The offline queries, from checked sequences to results in the caller's order."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Iterable
+from typing import Any, Literal
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dbnkit.errors import DataError, DeclarationError
+from dbnkit.network.factors import Axes
+from dbnkit.network.observations import Observations, has_gaps
+from dbnkit.network.values import Columns, decode
+from dbnkit.network.variables import Ref, Variable, is_derived
+from dbnkit.runtime import sweep as sweeps
+from dbnkit.runtime.batch import Batch
+from dbnkit.runtime.engine import Engine
+from dbnkit.runtime.predict import predicted
+from dbnkit.runtime.results import Beliefs, Draws, Paths
+from dbnkit.runtime.sweep import Sweep
+from dbnkit.runtime.trace import best, drawn, trace
+
+Kind = Literal["predict", "filter", "smooth"]
+
+
+def log_likelihood(engine: Engine, sequences: list[Columns]) -> Tensor:
+    parts = [(b.positions, sweeps.log_likelihood(b, engine.sum)) for b in engine.batches(sequences)]
+    return _gather_totals(engine, parts)
+
+
+@torch.no_grad()
+def log_predictive(engine: Engine, sequences: list[Columns], causal: bool) -> list[Tensor]:
+    found: dict[int, Tensor] = {}
+    for batch in engine.batches(sequences, runs=False, causal=causal):
+        _file(found, batch, Sweep(batch, engine.sum).increments())
+    return _in_order(found)
+
+
+@torch.no_grad()
+def beliefs(engine: Engine, sequences: list[Columns], ids: list[str], kind: Kind) -> Beliefs:
+    variables = engine.net.hidden if kind == "predict" else uncertain(engine, sequences)
+    logs, totals = _log_joints(engine, sequences, kind, [(Ref(v),) for v in variables])
+    # Joints are computed on demand, from the parameters as they are now.
+    frozen = copy.deepcopy(engine)
+
+    @torch.no_grad()
+    def log_joint(*given: str | Variable | Ref) -> list[Tensor]:
+        refs = _as_refs(frozen, given, kind)
+        lag = max(ref.lag for ref in refs)
+        return [each[lag:] for each in _log_joints(frozen, sequences, kind, [refs])[0][0]]
+
+    return Beliefs(dict(zip(variables, logs, strict=True)), ids, totals, log_joint)
+
+
+@torch.no_grad()
+def viterbi(engine: Engine, sequences: list[Columns], ids: list[str]) -> Paths:
+    found: dict[Variable, dict[int, Tensor]] = {v: {} for v in uncertain(engine, sequences)}
+    totals = []
+    for batch in engine.batches(sequences):
+        sweep = Sweep(batch, engine.max)
+        _file_path(found, batch, trace(sweep, best, engine.sum))
+        totals.append((batch.positions, sweep.total))
+    paths = {variable: _in_order(each) for variable, each in found.items()}
+    return Paths(paths, ids, _gather_totals(engine, totals))
+
+
+@torch.no_grad()
+def sample_posterior(engine: Engine, sequences: list[Columns], ids: list[str], n: int) -> Draws:
+    found: dict[Variable, dict[int, Tensor]] = {v: {} for v in uncertain(engine, sequences)}
+    for batch in engine.batches([sequence for sequence in sequences for _ in range(n)]):
+        sweep = Sweep(batch, engine.sum)
+        require_possible(engine, sweep, [id_ for id_ in ids for _ in range(n)])
+        _file_path(found, batch, trace(sweep, drawn, engine.sum))
+    return Draws(
+        {
+            variable: [torch.stack([each[i * n + k] for k in range(n)]) for i in range(len(ids))]
+            for variable, each in found.items()
+        }
+    )
+
+
+def uncertain(engine: Engine, sequences: list[Columns]) -> list[Variable]:
+    """The hidden variables, and the observed discrete ones that are missing somewhere."""
+    return [
+        variable
+        for variable in engine.net.variables.values()
+        if variable.hidden
+        or any(has_gaps(variable, s[variable]) for s in sequences if variable in s)
+    ]
+
+
+def require_possible(engine: Engine, sweep: Sweep, ids: list[str]) -> None:
+    """Raise an error that names the first step that the model rules out, if there is one."""
+    if type(sweep.total) is not Tensor or sweep.total.isfinite().all():
+        return
+    index = int((~sweep.total.isfinite()).nonzero()[0])
+    steps = log_predictive(engine, [_sequence(sweep.batch.data, index)], causal=True)[0]
+    step = int((~steps.isfinite()).int().argmax())
+    place = f"Step {step} of sequence {ids[sweep.batch.positions[index]]}"
+    if steps[step].isnan():
+        raise DataError(f"{place} has a log-probability of NaN. Check the CPDs' parameters.")
+    raise DataError(
+        f"{place} is impossible under the model. Correct the data, or lift the zero that rules it "
+        "out: a given probability, a mask, a held variable that changes, or a duration table."
+    )
+
+
+def _sequence(data: Observations, index: int) -> Columns:
+    start = int(data.lengths[:index].sum())
+    return {v: column[start : start + data.lengths[index]] for v, column in data.columns.items()}
+
+
+def _log_joints(
+    engine: Engine, sequences: list[Columns], kind: Kind, queries: list[Axes]
+) -> tuple[list[list[Tensor]], Tensor]:
+    lagged = tuple(ref for refs in queries for ref in refs if ref.lag)
+    found: list[dict[int, Tensor]] = [{} for _ in queries]
+    totals = []
+    smooth = kind == "smooth"
+    for batch in engine.batches(sequences, runs=smooth, causal=not smooth, reach=lagged):
+        sweep = Sweep(batch, engine.sum)
+        totals.append((batch.positions, sweep.total))
+        for refs, results in zip(queries, found, strict=True):
+            latent = batch.view.axes(*refs)
+            if kind == "predict":
+                joint = predicted(engine, sweep, latent)
+            else:
+                joint = sweep.marginal(latent, smooth)
+            _file(results, batch, _with_observed(engine, batch, joint, refs))
+    return [_in_order(results) for results in found], _gather_totals(engine, totals)
+
+
+def _with_observed(engine: Engine, batch: Batch, joint: Tensor, refs: Axes) -> Tensor:
+    """Give a joint over the latent ones among `refs` an axis for each observed one."""
+    for dim, ref in enumerate(refs, start=1):
+        if not batch.view.is_latent(ref):
+            states = batch.tensor(np.roll(batch.data.columns[ref.variable], ref.lag))
+            certain = engine.sum.one_hot(states, ref.variable.size).T
+            joint = joint.unsqueeze(dim)
+            joint = joint + certain.reshape(
+                len(joint), *[1] * (dim - 1), -1, *[1] * (joint.ndim - dim - 1)
+            )
+    return joint
+
+
+def _as_refs(engine: Engine, given: Iterable[Any], kind: Kind) -> Axes:
+    pairs = (each if isinstance(each, Ref) else (each, 0) for each in given)
+    refs = tuple(Ref(engine.net.variable(variable), lag) for variable, lag in pairs)
+    if not refs or len(set(refs)) < len(refs):
+        raise DeclarationError("A joint needs one or more variables, each of them once.")
+    for ref in refs:
+        if ref.continuous or is_derived(ref.variable):
+            raise DeclarationError(f"A joint is over discrete states, and {ref!r} has none.")
+        if kind == "predict" and not ref.variable.hidden:
+            raise DeclarationError(f"Predictions are of hidden variables, and {ref!r} is not one.")
+    return refs
+
+
+def _file(found: dict[int, Tensor], batch: Batch, values: Tensor) -> None:
+    found.update(zip(batch.positions, batch.split(values), strict=True))
+
+
+def _file_path(
+    found: dict[Variable, dict[int, Tensor]], batch: Batch, path: dict[Variable, Tensor]
+) -> None:
+    for variable, results in found.items():
+        states = path[variable] if variable in path else batch.tensor(batch.data.columns[variable])
+        _file(results, batch, decode(variable, states))
+
+
+def _in_order(found: dict[int, Tensor]) -> list[Tensor]:
+    return [found[position] for position in range(len(found))]
+
+
+def _gather_totals(engine: Engine, parts: list[tuple[list[int], Tensor]]) -> Tensor:
+    order = np.argsort([position for positions, _ in parts for position in positions])
+    totals = torch.cat([values for _, values in parts])
+    return totals.index_select(0, torch.from_numpy(order).to(engine.device)).to(engine.dtype)

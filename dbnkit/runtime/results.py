@@ -1,0 +1,153 @@
+"""What queries return: tensors by variable name, in the caller's order of sequences."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dbnkit.network.variables import Discrete, Ref, Variable, state_values
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class ByName(Mapping[str, Any]):
+    """Values by variable. The variable itself serves as a key, as well as its name."""
+
+    def __init__(self, values: Mapping[Variable, Any]) -> None:
+        self._variables = {variable.name: variable for variable in values}
+        self._values = {variable.name: value for variable, value in values.items()}
+
+    def __getitem__(self, variable: str | Variable) -> Any:
+        name = variable.name if isinstance(variable, Variable) else variable
+        if name not in self._values:
+            raise KeyError(f"There is no result for {name!r}. There are some for {list(self)}.")
+        return self._values[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._values)
+
+    def __len__(self) -> int:
+        return len(self._values)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({', '.join(map(repr, self))})"
+
+
+class BySequence(ByName):
+    """For each variable, a list of one tensor for each sequence.
+
+    Attributes:
+        ids: Those of the sequences, or their positions as text.
+    """
+
+    def __init__(self, values: Mapping[Variable, list[Tensor]], ids: list[str]) -> None:
+        super().__init__(values)
+        self.ids = ids
+
+    def __repr__(self) -> str:
+        return f"{super().__repr__()[:-1]}; {len(self.ids)} sequences)"
+
+    def to_frame(self) -> pd.DataFrame:
+        """A long table: `id`, `step`, and a column for each variable, state or channel."""
+        import pandas as pd
+
+        frames = []
+        for index, id_ in enumerate(self.ids):
+            parts = [self._frame(v, self[v][index].cpu().numpy()) for v in self._variables.values()]
+            frames.append(pd.concat(parts or [pd.DataFrame()], axis=1).rename_axis("step"))
+            frames[-1] = pd.concat({id_: frames[-1]}, names=["id"])
+        return pd.concat(frames).reset_index(allow_duplicates=True)
+
+    def _frame(self, variable: Variable, values: np.ndarray) -> pd.DataFrame:
+        import pandas as pd
+
+        columns = [f"{variable.name}={state}" for state in state_values(variable)]
+        return pd.DataFrame(values, columns=columns)
+
+
+class Beliefs(BySequence):
+    """`beliefs[name][i]` is `[T_i, states]`: the probability of each state at each step.
+
+    It covers the hidden variables, and the observed discrete ones that are missing somewhere.
+    A sequence that is impossible under the model has NaN.
+
+    Attributes:
+        log: The same as logs, which are exact where the probabilities underflow.
+        log_likelihood: `[N]`, log p(sequence).
+    """
+
+    def __init__(
+        self,
+        logs: Mapping[Variable, list[Tensor]],
+        ids: list[str],
+        log_likelihood: Tensor,
+        log_joint: Callable[..., list[Tensor]],
+    ) -> None:
+        super().__init__({v: [each.exp() for each in values] for v, values in logs.items()}, ids)
+        self.log = BySequence(logs, ids)
+        self.log_likelihood, self._log_joint = log_likelihood, log_joint
+
+    def joint(self, *variables: str | Variable | Ref, log: bool = False) -> list[Tensor]:
+        """The joint belief about several discrete variables, given by name, as `v` or as `v.prev`.
+
+        Sequence i gets `[T_i - k, *states]`, where k is the longest lag among them. So
+        `joint(x.prev, x)[i][t]` is p(x[t], x[t + 1] | data).
+        """
+        logs = self._log_joint(*variables)
+        return logs if log else [each.exp() for each in logs]
+
+
+class Paths(BySequence):
+    """`paths[name][i]` is `[T_i]`: a variable's values on the jointly most probable path.
+
+    Attributes:
+        log_prob: `[N]`, log p(path, sequence).
+    """
+
+    def __init__(
+        self, paths: Mapping[Variable, list[Tensor]], ids: list[str], log_prob: Tensor
+    ) -> None:
+        super().__init__(paths, ids)
+        self.log_prob = log_prob
+
+    def _frame(self, variable: Variable, values: np.ndarray) -> pd.DataFrame:
+        import pandas as pd
+
+        labels = variable.labels if isinstance(variable, Discrete) else None
+        text = labels and all(isinstance(label, str) for label in labels)
+        return pd.DataFrame({variable.name: np.array(labels)[values] if text else values})
+
+
+class Draws(ByName):
+    """`draws[name][i]` is `[n, T_i, ...]`: n samples for sequence i, drawn jointly."""
+
+
+class Forecast(BySequence):
+    """`forecast[name][i]` is `[horizon, states]` of probabilities for a discrete variable, and
+    `[horizon, channels]` of means for a continuous one.
+
+    Attributes:
+        samples: `samples[name][i]` is `[n, horizon, ...]`, the simulated futures.
+    """
+
+    def __init__(
+        self, values: Mapping[Variable, list[Tensor]], ids: list[str], samples: Draws
+    ) -> None:
+        super().__init__(values, ids)
+        self.samples = samples
+
+    def interval(self, variable: str | Variable, level: float = 0.9) -> list[Tensor]:
+        """For each sequence, `[2, horizon, ...]`: the lower and the upper end of the central
+        interval that holds the share `level` of the simulated futures."""
+        if not 0 < level < 1:
+            raise ValueError(f"`level` must lie between 0 and 1, not {level!r}.")
+        ends = [(1 - level) / 2, (1 + level) / 2]
+        return [
+            torch.from_numpy(np.quantile(each.cpu().numpy(), ends, axis=0)).to(each.device)
+            for each in self.samples[variable]
+        ]

@@ -1,0 +1,146 @@
+"""The kernels that emitted code calls as `ring`. In both rings, + multiplies and -inf is 0."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from dbnkit.cpds.special import safe_log
+
+# The plain matrix product forms at most about this many entries at a time.
+_PIECE = 2**18
+
+
+class Semiring:
+    """Log-tables under a choice of sum."""
+
+    def __init__(self, dtype: torch.dtype, device: torch.device) -> None:
+        self.dtype, self.device = dtype, device
+        self.lowest = torch.finfo(dtype).min
+
+    def total(self, values: Tensor, dims: tuple[int, ...]) -> Tensor:
+        """Sum out `dims`."""
+        raise NotImplementedError
+
+    def either(self, first: Tensor, second: Tensor) -> Tensor:
+        """The sum of two tables."""
+        raise NotImplementedError
+
+    def scatter(self, values: Tensor, index: Tensor, dims: int, states: int) -> Tensor:
+        """Sum the first `dims` axes into one new axis, at the positions in `index`."""
+        raise NotImplementedError
+
+    def matrix(self, table: Tensor) -> Callable[[Tensor], Tensor]:
+        """The product with `table`, `[..., out, in]`, as a function of `[..., in, columns]`."""
+        columns, dims = max(1, _PIECE // table.numel()), (table.ndim - 1,)
+        table = table[..., None]
+
+        def product(values: Tensor) -> Tensor:
+            if values.shape[-1] > columns:
+                return torch.cat([product(piece) for piece in values.split(columns, -1)], -1)
+            return self.total(table + values.unsqueeze(-3), dims)
+
+        return product
+
+    def mass(self, message: Tensor) -> Tensor:
+        """Sum out everything but the batch."""
+        return self.total(message, tuple(range(message.ndim - 1))) if message.ndim > 1 else message
+
+    def normalise(self, message: Tensor) -> tuple[Tensor, Tensor]:
+        """The message with its largest entry at 0, and what was taken off, `[batch]`."""
+        peak = message.amax(tuple(range(message.ndim - 1))) if message.ndim > 1 else message
+        return message - peak.clamp_min(self.lowest), peak
+
+    @property
+    def one(self) -> Tensor:
+        return self.ones(1)
+
+    def ones(self, *shape: int) -> Tensor:
+        return torch.zeros(shape, dtype=self.dtype, device=self.device)
+
+    def one_hot(self, index: Tensor, states: int) -> Tensor:
+        """`[states, *index.shape]`: 1 at each index, and 0 elsewhere."""
+        zeros = torch.full((states, *index.shape), -math.inf, dtype=self.dtype, device=self.device)
+        return zeros.scatter_(0, index.unsqueeze(0), 0.0)
+
+    def pin(self, states: int, state: int) -> Tensor:
+        return self.one_hot(torch.full((1,), state, device=self.device), states)
+
+    def link(self, states: int, shift: int) -> Tensor:
+        """`[old, new, 1]`: 1 where new = old + shift."""
+        identity = self.one_hot(torch.arange(states, device=self.device).unsqueeze(1), states)
+        return self.shift(identity, 1, shift)
+
+    def shift(self, values: Tensor, dim: int, by: int) -> Tensor:
+        padding = (0, 0) * (values.ndim - dim - 1) + (by, -by)
+        return torch.nn.functional.pad(values, padding, value=-math.inf)
+
+
+class SumProduct(Semiring):
+    """Sums of probabilities. Every gradient through an impossible entry is 0, never NaN."""
+
+    def total(self, values: Tensor, dims: tuple[int, ...]) -> Tensor:
+        peak = values.detach().amax(dims, keepdim=True).clamp_min_(self.lowest)
+        return safe_log((values - peak).exp_().sum(dims)) + peak.squeeze(dims)
+
+    def either(self, first: Tensor, second: Tensor) -> Tensor:
+        if first.requires_grad or second.requires_grad:
+            return self.total(torch.stack(torch.broadcast_tensors(first, second)), (0,))
+        return torch.logaddexp(first, second)
+
+    def scatter(self, values: Tensor, index: Tensor, dims: int, states: int) -> Tensor:
+        values, index = _flatten_together(values, index, dims)
+        peak = _scatter_max(values.detach(), index, states).clamp_min_(self.lowest)
+        sums = torch.zeros_like(peak).scatter_add(0, index, (values - peak.gather(0, index)).exp())
+        return safe_log(sums) + peak
+
+    def matrix(self, table: Tensor) -> Callable[[Tensor], Tensor]:
+        """Shift, exp, matmul, log, if that is exact for this table, and else the plain product.
+
+        After the shift one input is 1, so each sum is at least the table's least entry. If that
+        is far above the smallest float, whatever underflowed is far below the sum's last digit.
+        """
+        reach = -0.45 * math.log(torch.finfo(self.dtype).tiny)
+        if not _readable(table) or not table.detach().abs().max() < reach:
+            return super().matrix(table)
+        linear, lowest = table.exp().contiguous(), self.lowest
+
+        def product(values: Tensor) -> Tensor:
+            if values.requires_grad or linear.requires_grad:
+                peak = values.detach().amax(-2, keepdim=True).clamp_min_(lowest)
+                return safe_log(linear @ (values - peak).exp_()) + peak
+            peak = values.amax(-2, keepdim=True).clamp_min_(lowest)
+            return torch.matmul(linear, (values - peak).exp_()).log_().add_(peak)
+
+        return product
+
+
+class MaxProduct(Semiring):
+    """Maxima of probabilities."""
+
+    def total(self, values: Tensor, dims: tuple[int, ...]) -> Tensor:
+        return values.amax(dims)
+
+    def either(self, first: Tensor, second: Tensor) -> Tensor:
+        return torch.maximum(first, second)
+
+    def scatter(self, values: Tensor, index: Tensor, dims: int, states: int) -> Tensor:
+        return _scatter_max(*_flatten_together(values, index, dims), states)
+
+
+def _flatten_together(values: Tensor, index: Tensor, dims: int) -> tuple[Tensor, Tensor]:
+    values, index = torch.broadcast_tensors(values, index)
+    return values.flatten(0, dims - 1), index.flatten(0, dims - 1)
+
+
+def _scatter_max(values: Tensor, index: Tensor, states: int) -> Tensor:
+    peak = values.new_full((states, *values.shape[1:]), -math.inf)
+    return peak.scatter_reduce_(0, index, values, "amax")
+
+
+def _readable(tensor: Tensor) -> bool:
+    """Whether the tensor has values to branch on, unlike a fake or a meta one."""
+    return type(tensor) is Tensor and not tensor.is_meta

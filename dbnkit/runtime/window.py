@@ -1,0 +1,173 @@
+"""The last few steps of a stream: all that its next step can depend on."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import torch
+
+from dbnkit.errors import DataError
+from dbnkit.network.factors import View
+from dbnkit.network.observations import Observations, Rows, gates, has_gaps, runs_end
+from dbnkit.network.values import MISSING, Columns, encode, find
+from dbnkit.network.variables import Continuous, Variable, is_derived
+from dbnkit.runtime.engine import Engine, age_states
+
+
+class Window:
+    """Arrays `[depth, n, ...]`, newest step last. `advanced` never changes the window itself.
+
+    Attributes:
+        time: The number of steps so far.
+        view, rows: Those of the newest step.
+    """
+
+    view: View
+    rows: Rows
+
+    def __init__(self, engine: Engine, n: int | None) -> None:
+        net = engine.net
+        self._engine, self._n, self.time = engine, n, 0
+        self._variables = list(net.variables.values())
+        self._gates = gates(net)
+        self._counters = [variable for variable in self._variables if is_derived(variable)]
+        self._depths = {variable: 0 for variable in self._variables}
+        for variable, lag in (ref for cpd in net for ref in cpd.parents):
+            self._depths[variable] = max(self._depths[variable], lag)
+        self._shape = (max(net.order, 1) + 1, n or 1)
+        self._columns: Columns = {}
+        self._carried: Columns = {}
+        self._starts: dict[Variable, Columns] = {}
+        # For each observed counter: the oldest that its run can be, and whether it is that old.
+        self._age = {counter: np.zeros(self._shape, np.int64) for counter in self._counters}
+        self._sure = {counter: np.ones(self._shape, bool) for counter in self._counters}
+
+    def advanced(self, values: Mapping[str, Any]) -> Window:
+        """The window one step later."""
+        new, now = copy.copy(self), self._check(values)
+        new.time = self.time + 1
+        new._columns = {v: self._push(self._columns.get(v), value) for v, value in now.items()}
+        new._carried = {}
+        for variable, value in now.items():
+            if isinstance(variable, Continuous):
+                before = self._carried.get(variable)
+                value = value if before is None else np.where(np.isnan(value), before[-1], value)
+                new._carried[variable] = self._push(before, value)
+
+        latent = {
+            v: v.size
+            for v, column in new._columns.items()
+            if v.hidden or (not is_derived(v) and has_gaps(v, column[-1 - self._depths[v] :]))
+        }
+        ran_out = new._follow_runs(latent)
+        ordered = tuple((v, latent[v]) for v in self._variables if v in latent)
+        labelled = tuple(v for v, _ in ordered if v in now and (now[v] != MISSING).any())
+        new.view = View(ordered, labelled, self.time, causal=True)
+        new.rows = new._newest_rows(ran_out)
+        return new
+
+    def _follow_runs(self, latent: dict[Variable, int]) -> Columns:
+        """Note where runs ended, and make an observed counter latent while that is in doubt."""
+        ran_out, net = {}, self._engine.net
+        self._age, self._sure, self._starts = dict(self._age), dict(self._sure), dict(self._starts)
+        recent = {variable: column[-2:] for variable, column in self._columns.items()}
+        for gate in self._gates:
+            if gate in latent:
+                continue
+            ended, unknown = (mask[0] for mask in runs_end(net, gate, recent))
+            if self.time == 1:
+                ended, unknown = np.ones_like(ended), np.zeros_like(ended)
+            ran_out[gate] = ended
+            if gate not in self._age:
+                continue
+            age = self._push(self._age[gate], np.where(ended, 0, self._age[gate][-1] + 1))
+            sure = self._push(self._sure[gate], ended | (self._sure[gate][-1] & ~unknown))
+            self._age[gate], self._sure[gate] = age, sure
+            self._engine.check_law_parents(gate, latent, not sure[-2:].all())
+            if not sure[-2:].all():
+                latent[gate] = age_states(int(age[-2:].max()) + 1)
+            before = self._starts.get(gate, {})
+            self._starts[gate] = {
+                v: self._push(
+                    before.get(v), np.where(ended, recent[v][-1], before.get(v, recent[v])[-1])
+                )
+                for v, _ in net[gate].given
+            }
+            # What a counter holds is the same at the run's start as at any step that shows it.
+            self._starts[gate].update({v: self._columns[v] for v in net.held_by(gate)})
+        return ran_out
+
+    def _newest_rows(self, ran_out: Columns) -> Rows:
+        depth, count = self._shape
+
+        def flat(columns: Columns) -> Columns:
+            return {
+                v: array.reshape(depth * count, *array.shape[2:]) for v, array in columns.items()
+            }
+
+        data = Observations(
+            flat(self._columns),
+            time=np.arange(self.time - depth, self.time).repeat(count),
+            lengths=np.full(count, self.time),
+            stride=count,
+            ran_out={gate: np.tile(ended, depth) for gate, ended in ran_out.items()},
+            age=flat(self._age),
+            at_run_start={counter: flat(parents) for counter, parents in self._starts.items()},
+            carried=flat(self._carried),
+        )
+        steps = np.arange((depth - 1) * count, depth * count)
+        return Rows(data, steps, None, count, self._engine.device)
+
+    def _push(self, array: np.ndarray | None, value: np.ndarray) -> np.ndarray:
+        if array is None:
+            return np.repeat(value[None], self._shape[0], axis=0)
+        return np.concatenate([array[1:], value[None]])
+
+    def _check(self, values: Mapping[str, Any]) -> Columns:
+        """The step's `[n, ...]` values. A hidden variable without a label is missing."""
+        place, net, count = f"step {self.time} of the stream", self._engine.net, self._shape[1]
+        if not hasattr(values, "keys"):
+            raise DataError(
+                f"A stream takes {{variable name: value}}, not a {type(values).__name__}."
+            )
+        now: Columns = {}
+        for variable in self._variables:
+            raw = find(variable, values, place)
+            if raw is None and variable.name not in values and not variable.hidden:
+                if (
+                    not is_derived(variable)
+                    or variable in self._columns
+                    or self._underived(variable)
+                ):
+                    raise DataError(
+                        f"{variable.name!r} is not in {place}. Add it, with NaN if it is unknown."
+                    )
+                continue
+            if is_derived(variable) and self.time and variable not in self._columns:
+                raise DataError(
+                    f"The counter {variable.name!r} must be given at every step or none."
+                )
+            if raw is None:
+                channels = [variable.size] * isinstance(variable, Continuous)
+                raw = np.full((count, *channels), np.nan)
+            elif self._n is None:
+                raw = raw[None] if isinstance(raw, np.ndarray | torch.Tensor) else [raw]
+            now[variable] = encode(variable, raw, place, unit="sequence")
+            if len(now[variable]) != count:
+                raise DataError(
+                    f"{variable.name!r} has {len(now[variable])} values in {place}, which follows "
+                    f"{count} sequences."
+                )
+            if (variable in net.inputs or is_derived(variable)) and has_gaps(
+                variable, now[variable]
+            ):
+                raise DataError(
+                    f"{variable.name!r} is missing in {place}, and cannot be summed over."
+                )
+        return now
+
+    def _underived(self, counter: Variable) -> bool:
+        return all(held.hidden for held in self._engine.net.held_by(counter))

@@ -1,0 +1,82 @@
+"""Model files: versioned JSON and arrays in one zip. Nothing in them is ever run."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from dbnkit.compiler.passes import PASSES
+from dbnkit.errors import ModelFileError, TooLargeError
+from dbnkit.model import Model, available
+from dbnkit.storage import archive, declaration, state
+
+_DTYPES = {"float64": torch.float64, "float32": torch.float32}
+
+
+def save(model: Model, path: str | os.PathLike[str]) -> None:
+    document = to_document(model)
+    try:  # A file that would not open again is worse than an error now.
+        from_document(document, classes={type(module) for module in model.modules()})
+    except (RuntimeError, TypeError, ValueError) as error:
+        raise ModelFileError(
+            f"The model cannot be saved: calling its CPDs' constructors again does not give the "
+            f"same parameters ({error}). Create all of them inside __init__."
+        ) from error
+    archive.write(Path(path), document)
+
+
+def load(
+    path: str | os.PathLike[str],
+    device: str | torch.device = "cpu",
+    *,
+    classes: Iterable[type] = (),
+) -> Model:
+    """Open a file that `Model.save`, `Detector.save` or the command line wrote.
+
+    Args:
+        path: The file.
+        device: Where to compile the model.
+        classes: Your own CPD classes. They are found by name once they are defined, so this is
+            needed only to choose between two of one name.
+    """
+    return from_file(archive.read(Path(path)), Path(path), available(device), classes)
+
+
+def from_file(
+    document: Any, path: Path, device: str | torch.device = "cpu", classes: Iterable[type] = ()
+) -> Model:
+    """`from_document`, for a document that may be nonsense."""
+    try:
+        return from_document(document, device, classes)
+    except (ModelFileError, TooLargeError):
+        raise
+    except (AttributeError, LookupError, RuntimeError, TypeError, ValueError) as error:
+        raise archive.damaged(path, error) from None
+
+
+def to_document(model: Model) -> dict[str, Any]:
+    return {
+        "network": declaration.describe(model.net),
+        "state": state.capture(model.net),
+        "dtype": str(model.dtype).removeprefix("torch."),
+        "passes_off": [name for name in PASSES if name not in model._engine.passes],
+        "memory_limit": model._engine.memory_limit,
+        "attachments": model._attachments,
+    }
+
+
+def from_document(
+    document: dict[str, Any], device: str | torch.device = "cpu", classes: Iterable[type] = ()
+) -> Model:
+    with torch.random.fork_rng(devices=[]):  # a constructor may draw starting values
+        net = declaration.rebuild(document["network"], classes)
+    state.restore(net, document["state"])
+    passes = [name for name in PASSES if name not in document["passes_off"]]
+    dtype, limit = _DTYPES[document["dtype"]], document["memory_limit"]
+    model = net.compile(device, dtype, passes=passes, memory_limit=limit)
+    model._attachments = dict(document["attachments"])
+    return model

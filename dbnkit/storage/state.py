@@ -1,0 +1,62 @@
+"""What has happened to a network since it was declared: values, freezes and ties."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterable
+from typing import Any
+
+import torch
+
+from dbnkit.cpds.slots import Slot
+from dbnkit.network.dbn import DBN
+
+
+def capture(net: DBN) -> dict[str, Any]:
+    modules = net.named_modules(remove_duplicate=False)
+    slots = {path: module for path, module in modules if isinstance(module, Slot)}
+    parameters = dict(net.named_parameters(remove_duplicate=False))
+    return {
+        "values": {path: value.cpu().numpy().copy() for path, value in net.state_dict().items()},
+        "frozen": [path for path, parameter in parameters.items() if not parameter.requires_grad],
+        "unset": [path for path, slot in slots.items() if slot.unset],
+        "tied": [path for path, slot in slots.items() if slot.tied],
+        "shared": [*_aliases(slots.items()), *_aliases(parameters.items())],
+    }
+
+
+def restore(net: DBN, state: dict[str, Any]) -> None:
+    """Bring a freshly declared network, or the one that was captured, to a captured state."""
+    for first, *others in state["shared"]:
+        shared = getattr(*_parent(net, first))
+        if not isinstance(shared, Slot | torch.nn.Parameter):
+            raise ValueError(f"{first} is no parameter")
+        for path in others:
+            setattr(*_parent(net, path), shared)
+        if isinstance(shared, Slot):
+            shared.shared = True
+    for path in state["tied"]:
+        slot: Any = net.get_submodule(path)
+        if not slot.tied:
+            slot.assign(slot().detach()[(0,) * len(slot.batch)])
+            slot.tie()
+    net.double()
+    net.load_state_dict({path: torch.from_numpy(array) for path, array in state["values"].items()})
+    for path, parameter in net.named_parameters(remove_duplicate=False):
+        parameter.requires_grad_(path not in state["frozen"])
+    for path, module in net.named_modules(remove_duplicate=False):
+        if isinstance(module, Slot):
+            module.placeholder = module.raw.detach().clone() if path in state["unset"] else None
+
+
+def _aliases(named: Iterable[tuple[str, object]]) -> list[list[str]]:
+    """The groups of paths that lead to one object."""
+    paths = defaultdict(list)
+    for path, target in named:
+        paths[id(target)].append(path)
+    return [group for group in paths.values() if len(group) > 1]
+
+
+def _parent(net: DBN, path: str) -> tuple[torch.nn.Module, str]:
+    parent, _, name = path.rpartition(".")
+    return net.get_submodule(parent), name
