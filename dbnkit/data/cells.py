@@ -86,11 +86,8 @@ class CellParser:
         if len(shown) == 1:
             return next(iter(shown)), None
         either = pc.match_substring_regex(texts, EITHER_MARK)
-        # 987 beside 1.012 suggests thousands, where semicolons suggest a decimal comma.
-        continental = self._table.delimiter == ";" and _any(
-            pc.match_substring_regex(texts, r"^[-+]?\d+$")
-        )
-        if not _any(either) or not (commas or continental or shown):
+        semicolons = self._table.delimiter == ";"  # They suggest a decimal comma.
+        if not _any(either) or not (commas or semicolons or shown):
             return ".", None
         row = pc.index(either, True).as_py()
         return ".", (

@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 from dbnkit.data.cells import CellParser
 from dbnkit.data.dates import DAY, Locate, add_dates, offset_seconds, past_midnight, split_times
 from dbnkit.data.options import SECONDS_IN, ReadOptions
-from dbnkit.data.spelling import DATE_OR_TIME, NONE, fold, words_of
+from dbnkit.data.spelling import DATE_OR_TIME, MISSING, NONE, fold, words_of
 from dbnkit.data.table import Table, as_floats, as_text, is_numeric, is_text
 from dbnkit.errors import DataError
 
@@ -132,8 +132,10 @@ def _unassigned(table: Table, options: ReadOptions) -> list[str]:
 
 
 def _first_text(column: pa.Array) -> str:
-    start = column.drop_null()[:1000]
-    return next((text for text in map(fold, as_text(start).to_pylist()) if text), "")
+    if is_text(column):
+        column = column.filter(pc.not_equal(pc.utf8_trim_whitespace(column), ""))
+    start = column.drop_null()[:100]
+    return next((text for text in map(fold, as_text(start).to_pylist()) if text not in MISSING), "")
 
 
 def _holds_times(column: pa.Array) -> bool:

@@ -12,12 +12,14 @@ from dbnkit.data.log import Log, Samples
 from dbnkit.data.options import ReadOptions
 from dbnkit.data.sequences import shortlist
 from dbnkit.data.spelling import fold
+from dbnkit.data.table import as_text
 from dbnkit.errors import DataError
 from dbnkit.flights import window
 from dbnkit.flights.recorders import RECORDERS, TABLE
 from dbnkit.flights.repairs import Repair
 
 _CLASHING_SHARE = 0.2
+_CLASHING_ROWS = 60
 
 
 class Recording(NamedTuple):
@@ -91,7 +93,7 @@ def _grid(log: Log, sensors: dict[str, Samples], options: ReadOptions) -> Grid:
             log.notices.append("There is no time column, so each row is one step.")
         return Grid(np.arange(len(log.rows)) / rate, rate, options.max_gap, channels)
 
-    _check_repeats(log, log.seconds, sensors)
+    _check_repeats(log, log.seconds, sensors, options)
     grid = Grid(log.seconds, rate, options.max_gap, channels)
     pace = grid.spacing.seconds * rate
     if not 0.8 < pace < 1.25 and log.recorder.rate != rate:
@@ -105,24 +107,45 @@ def _grid(log: Log, sensors: dict[str, Samples], options: ReadOptions) -> Grid:
     return grid
 
 
-def _check_repeats(log: Log, seconds: np.ndarray, sensors: dict[str, Samples]) -> None:
-    """Say so if times repeat, and refuse sequences that were stacked in one table."""
+def _check_repeats(
+    log: Log, seconds: np.ndarray, sensors: dict[str, Samples], options: ReadOptions
+) -> None:
+    """Say so if times repeat, and refuse to merge what may be several sequences."""
     if not log.in_order:
         log.notices.append("The rows were sorted by time.")
     repeats = np.count_nonzero(np.diff(seconds) == 0)
     if not repeats:
         return
     log.notices.append(f"Rows that repeat a time were merged: {repeats:,}.")
-    if log.in_order:
-        return
     for at, values in sensors.values():
         clashes = (np.diff(seconds[at]) == 0) & (np.diff(values) != 0)
-        if np.count_nonzero(clashes) > max(2, _CLASHING_SHARE * len(at)):
-            place = log.table.place(log.rows[at[clashes.argmax() + 1]])
+        if np.count_nonzero(clashes) <= np.clip(_CLASHING_SHARE * len(at), 2, _CLASHING_ROWS):
+            continue
+        if key := _interleaving_key(log, seconds, options):
             raise DataError(
-                f"The time in {shortlist(log.clock)} starts again, with other values, in {place}. "
-                "If these are several sequences, set the option id; if it is no clock, set time."
+                f"Each time comes once for each value of {key!r}, so this may be a table of "
+                f"several sequences. Set the option id to {key!r}, or exclude that column."
             )
+        if log.in_order:  # The clock is merely coarser than the rows.
+            return
+        place = log.table.place(log.rows[at[clashes.argmax() + 1]])
+        raise DataError(
+            f"The time in {shortlist(log.clock)} starts again, with other values, in {place}. "
+            "If these are several sequences, set the option id; if it is no clock, set time."
+        )
+
+
+def _interleaving_key(log: Log, seconds: np.ndarray, options: ReadOptions) -> str | None:
+    """A column of few values that tells apart all rows with the same time."""
+    _, moments, crowds = np.unique(seconds, return_inverse=True, return_counts=True)
+    ruled_out = set(map(log.table.find, (*options.exclude, *log.clock)))
+    for name in (name for name in log.table.distinct_names if name not in ruled_out):
+        cells = as_text(log.table.column(name).take(log.rows)).fill_null("")
+        codes = cells.dictionary_encode().indices.to_numpy()
+        few = codes.max() < min(2 * crowds.max(), len(codes) / 2)
+        if few and len(np.unique(moments * len(codes) + codes)) == len(codes):
+            return name
+    return None
 
 
 def _window(log: Log, grid: Grid, options: ReadOptions) -> slice:

@@ -18,7 +18,8 @@ from dbnkit.errors import DataError
 DAY = 86_400.0
 
 _TIME_OF_DAY = re.compile(
-    r"(?:^|t|\s)(?P<hours>\d+):(?P<minutes>\d\d)(?::(?P<seconds>\d\d))?(?P<fraction>[.,]\d+)?"
+    r"(?:^|t|\s)(?P<hours>\d+):(?P<minutes>[0-5]\d)"
+    r"(?::(?P<seconds>[0-5]\d|60))?(?P<fraction>[.,]\d+)?"
     r" ?(?:(?P<half>[ap])\.?m\.?)? ?(?:z|utc|gmt)? ?(?P<offset>[-+]\d\d?(?::?\d\d)?)?(?=$| )"
 )
 _COMPACT = re.compile(r"^(\d{8})t?(\d\d)(\d\d)(\d\d)")

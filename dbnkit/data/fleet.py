@@ -110,7 +110,7 @@ class _Report:
             return self._faults[0]
         if not self._faults:
             return DataError(" ".join(["No recordings were found.", *self.summary()]))
-        first = "".join(f"\n  {fault}" for fault in self._faults[:3])
+        first = "".join(f"\n  {fault}" for fault in sorted(map(str, self._faults))[:3])
         return DataError(f"None of the {len(self._faults):,} recordings can be used:{first}")
 
 

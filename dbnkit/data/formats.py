@@ -30,7 +30,7 @@ from dbnkit.flights.matfile import read_mat
 _TEXT = (".csv", ".tsv", ".tab", ".txt")
 _BINARY = (".parquet", ".pq", ".xlsx", ".xlsm", ".xls", ".mat", ".npy")
 _ENDINGS = (*(ending + gz for ending in _TEXT + _BINARY for gz in ("", ".gz")), ".zip")
-_BLOCK = 2**26
+_BLOCK = 2**20
 
 
 def ending_of(name: str) -> str:
@@ -53,7 +53,7 @@ def unpack(file: Path | tuple[zipfile.ZipFile, zipfile.ZipInfo]) -> bytes:
         return content
     with _reading("gzip file"), gzip.open(io.BytesIO(content)) as stream:
         # gzip states its size only modulo 4 GiB, so a large one is measured by unpacking it.
-        start = stream.read(_BLOCK)
+        start = stream.read(64 * _BLOCK)
         while stream.read(_BLOCK):
             limits.check_unpacked(stream.tell())
         return start if stream.tell() == len(start) else gzip.decompress(content)

@@ -113,7 +113,10 @@ def _with_index(frame: pd.DataFrame) -> pd.DataFrame:
 
 
 def _table_of_arrays(arrays: Mapping[Any, Any]) -> Table:
-    arrays = {name: _unmasked(values) for name, values in arrays.items()}
+    try:
+        arrays = {name: _unmasked(values) for name, values in arrays.items()}
+    except ValueError as error:
+        raise DataError("An array is ragged. Give each sequence its own {name: array}.") from error
     shapes = {name: array.shape for name, array in arrays.items()}
     if len({shape[:1] for shape in shapes.values()}) != 1 or () in shapes.values():
         raise DataError(f"The arrays have the shapes {shapes}. Give each one value per step.")

@@ -11,11 +11,19 @@ from dbnkit.data.log import Samples
 
 
 class Spacing(NamedTuple):
-    """The typical time between samples, its standard error, and the share of them that keep it."""
+    """The typical time between samples.
+
+    Attributes:
+        seconds: The mean of the intervals that are no gaps.
+        jitter: Their standard deviation.
+        intervals: Their number.
+        share: The share of all intervals that are close to the typical one.
+    """
 
     seconds: float
-    error: float
-    share: float
+    jitter: float = 0.0
+    intervals: int = 1
+    share: float = 1.0
 
     @classmethod
     def of(cls, seconds: np.ndarray) -> Spacing | None:
@@ -24,19 +32,20 @@ class Spacing(NamedTuple):
         steps = steps[steps > 0]
         if not len(steps):
             return None
-        middle = np.quantile(steps, 0.5, method="lower")
-        usual = steps[np.abs(steps - middle) < 0.6 * middle]
-        share = np.mean(np.abs(steps - middle) < 0.25 * middle)
-        return cls(usual.mean(), usual.std() / np.sqrt(len(usual)), float(share))
+        middle = np.partition(steps, (len(steps) - 1) // 2)[(len(steps) - 1) // 2]
+        offsets = np.abs(steps - middle)
+        usual = steps[offsets < 0.6 * middle]
+        return cls(usual.mean(), usual.std(), len(usual), float(np.mean(offsets < 0.25 * middle)))
 
     @property
     def rate(self) -> float:
         """The roundest rate that agrees with this spacing, so that jitter does not pile up."""
-        tolerance = min(4 * self.error + 1e-6 * self.seconds, 0.2 * self.seconds)
         for digits in range(1, 9):
+            # A one-digit rate is likely in itself. Any other must not drift over the recording.
+            error = self.jitter / (np.sqrt(self.intervals) if digits == 1 else self.intervals)
             rates = float(f"{1 / self.seconds:.{digits}g}"), 1 / float(f"{self.seconds:.{digits}g}")
             rate = min(rates, key=lambda rate: abs(1 / rate - self.seconds))
-            if abs(1 / rate - self.seconds) <= tolerance:
+            if abs(1 / rate - self.seconds) <= 4 * error + 1e-6 * self.seconds:
                 break
         return rate
 
@@ -44,7 +53,12 @@ class Spacing(NamedTuple):
 def channel_spacing(seconds: np.ndarray, at: np.ndarray, rows: Spacing) -> Spacing:
     """The spacing of a channel that is sampled in rows `at`: its own, if it keeps to one."""
     own = Spacing.of(seconds[at]) if 3 < len(at) < len(seconds) else None
-    return own if own and own.share > 0.8 and own.seconds > 1.25 * rows.seconds else rows
+    if own is None or own.share <= 0.8 or own.seconds < 1.25 * rows.seconds:
+        return rows
+    # A slow channel may miss a sample, but only a fast one with gaps has them early.
+    intervals = np.diff(seconds[at])
+    early = (intervals > 0) & (intervals < 0.6 * own.seconds)
+    return own if early.mean() < 0.05 else rows
 
 
 class Grid:
@@ -62,7 +76,7 @@ class Grid:
 
     def __init__(self, seconds: np.ndarray, rate: float, max_gap: int, channels: int) -> None:
         self._seconds, self._rate = seconds, rate
-        self.spacing = Spacing.of(seconds) or Spacing(1 / rate, 0.0, 1.0)
+        self.spacing = Spacing.of(seconds) or Spacing(1 / rate)
         ticks = _ticks(seconds * rate, self.spacing.seconds * rate)
 
         jumps = np.diff(ticks, prepend=0.0)

@@ -12,10 +12,11 @@ import numpy as np
 import pyarrow as pa
 
 from dbnkit.data import limits
-from dbnkit.data.spelling import DATE_OR_TIME, MISSING, NONE, fold, is_number
+from dbnkit.data.spelling import DATE_OR_TIME, MISSING, NONE, TRUTH, fold, is_number
 from dbnkit.data.table import Table
 from dbnkit.errors import DataError
 
+_CELL_WORDS = {*MISSING, NONE, *TRUTH}
 _SAMPLE_ROWS = 200
 _CHUNK_CELLS = 1_000_000
 _DAMAGED_SHARE = 0.1
@@ -94,46 +95,47 @@ def table_of_rows(rows: Iterable[Row]) -> Table:
 
 
 def _find_layout(sample: list[Row]) -> _Layout:
-    """Take for the header the fullest row of words above the data."""
-    plain = [row.cells for row in sample if not is_comment(row.cells)] or [sample[-1].cells]
-    tail = plain[len(plain) // 2 :]
+    plain = [row for row in sample if not is_comment(row.cells)] or sample
+    tail = [row.cells for row in plain[len(plain) // 2 :]]
+    tail = [cells for cells in tail if _has_values(cells)] or tail
+    header = _header_of_words(sample, tail)
+
+    first = plain[0].cells
+    filled = [cell.strip() for cell in first if cell.strip()]
+    numbered = len(filled) > 1 and filled == [str(at) for at in range(len(filled))]
+    if header is None and (numbered or _caps_numbers(first, tail)):
+        header = sample.index(plain[0])
+    if header is not None:
+        return _around_header(sample, header, tail)
     width = Counter(map(len, tail)).most_common(1)[0][0]
-    fullness = max(_filled(cells) for cells in tail)
+    notice = "There is no header, so the columns are named x_0, x_1, …."
+    return _Layout([f"x_{at}" for at in range(width)], [], plain[0].line, [notice])
+
+
+def _header_of_words(sample: list[Row], tail: list[list[str]]) -> int | None:
+    """The position of the fullest row of words above the data, of which `tail` is typical."""
+    fullness = max(map(_filled, tail))
 
     def is_data(row: Row) -> bool:
         full = _filled(row.cells) > max(fullness / 2, min(fullness - 1, 2))
-        return full and _has_values(row.cells) and not is_comment(row.cells)
+        valued = _has_values(row.cells) and not is_comment(row.cells)
+        return full and valued and not _caps_numbers(row.cells, tail)
 
-    runs = (at for at in range(len(sample)) if all(map(is_data, sample[at : at + 5])))
-    above = sample[: next(runs, len(sample))]
-    worded = [
-        at
-        for at, row in enumerate(above)
-        if not _has_values(row.cells) and 2 * _filled(row.cells) >= fullness
-    ]
-    first = next((row for row in sample if not is_comment(row.cells)), sample[0])
-    numbered = [cell.strip() for cell in first.cells if cell.strip()]
-    counts_columns = len(numbered) > 1 and numbered == [str(n) for n in range(len(numbered))]
-    if counts_columns or (not worded and _caps_numbers(first.cells, tail)):
-        worded = [sample.index(first)]
-    elif (
-        worded and width > 1 and all(_filled(sample[at].cells) < min(2, fullness) for at in worded)
-    ):
-        worded = []
-    if not worded:
-        notice = "There is no header, so the columns are named x_0, x_1, …."
-        return _Layout([f"x_{at}" for at in range(width)], [], first.line, [notice])
+    def merit(row: Row) -> tuple[bool, int, bool, int]:
+        names = [text for text in map(fold, row.cells) if text not in MISSING]
+        return not is_comment(row.cells), len(names), not are_units(row.cells), len(set(names))
 
-    def merit(at: int) -> tuple[bool, int, bool, int]:
-        cells = sample[at].cells
-        distinct = len({fold(cell) for cell in cells} - {""})
-        return not is_comment(cells), _filled(cells), not are_units(cells), distinct
-
-    best = [at for at in worded if merit(at) == max(map(merit, worded))]
-    at = best[0]
-    if fullness == 2 and any(map(_has_values, tail)):  # Export details have two cells as well.
-        at = [at for at in best if at - 1 not in best][-1]
-    return _around_header(sample, at, tail)
+    merits = {
+        at: merit(row)
+        for at, row in enumerate(itertools.takewhile(lambda row: not is_data(row), sample))
+        if not _has_values(row.cells) and _filled(row.cells) >= max(fullness / 2, min(fullness, 2))
+    }
+    best = [at for at in merits if merits[at] == max(merits.values())]
+    if fullness == 2 and all(map(_has_values, tail)):
+        # Details of the export have two cells as well. The header opens the last block of words.
+        lines = {sample[at].line for at in merits}
+        best = [at for at in best if sample[at].line - 1 not in lines][-1:] or best
+    return best[0] if best else None
 
 
 def _around_header(sample: list[Row], at: int, tail: list[list[str]]) -> _Layout:
@@ -181,7 +183,7 @@ def _data_rows(rows: Iterable[Row], names: list[str], notices: list[str]) -> Ite
         notices.append(f"The last row, on line {damaged.pop().line:,}, is cut off and was dropped.")
     if damaged:
         line, cells = damaged[0]
-        fault = f"Line {line:,} has {len(cells)} cells, and the header has {width}"
+        fault = f"Line {line:,} has {len(cells)} cells where {width} are expected"
         if len(damaged) > _DAMAGED_SHARE * count:
             raise DataError(f"{fault}. Quote the cells that hold a delimiter, or mend the line.")
         notices.append(f"{fault}. Such rows count as missing: {len(damaged):,} in all.")
@@ -202,17 +204,21 @@ def are_units(cells: list[str]) -> bool:
     if _has_values(cells):
         return False
     texts = [text for text in map(fold, uncommented(cells)) if text not in MISSING]
-    return 2 * sum(bool(_UNIT.fullmatch(text)) for text in texts) >= max(len(texts), 1)
+    return 2 * sum(bool(_UNIT.fullmatch(text)) for text in texts) > len(texts)
 
 
 def _is_caption(cells: list[str], tail: list[list[str]]) -> bool:
-    return not _has_values(cells) and _caps_numbers(cells, tail)
+    """Whether a row below the header says more about the columns, rather than holding data."""
+    if _has_values(cells) or not _caps_numbers(cells, tail):
+        return False
+    pairs = (pair for row in tail for pair in zip(map(fold, cells), map(fold, row), strict=False))
+    return not any(text == datum and text not in MISSING for text, datum in pairs)
 
 
 def _caps_numbers(cells: list[str], tail: list[list[str]]) -> bool:
     """Whether a row has a word on top of a column that holds nothing but numbers."""
     for at, text in enumerate(map(fold, cells)):
-        if text not in MISSING and text != NONE and not _has_values([text]):
+        if text not in _CELL_WORDS and not _has_values([text]):
             column = {fold(row[at]) for row in tail if at < len(row)} - MISSING
             if column and all(_has_values([cell]) for cell in column):
                 return True

@@ -172,8 +172,7 @@ def _sequences(table: Table, options: ReadOptions) -> list[tuple[str | None, np.
             continue
         texts = pc.utf8_trim_whitespace(as_text(table.column(name))).drop_null()
         values = {text.casefold() for text in pc.unique(texts).to_pylist()} - {""}
-        flag = values <= {"0", "1", *TRUTH} and "id" not in words_of(name)
-        if 1 < len(values) <= table.rows / 2 and not flag:
+        if 1 < len(values) <= table.rows / 2 and not values <= TRUTH.keys():
             raise DataError(
                 f"The column {name!r} has {len(values):,} values, so this may be a table of "
                 f"several sequences. Set the option id to {name!r}, or exclude that column."

@@ -105,13 +105,13 @@ class ReadOptions:
     def updated(self, **settings: Any) -> ReadOptions:
         """A copy with those `settings` that are not None. A column's new role ends its old one."""
         _check_names(settings)
-        settings = {name: value for name, value in settings.items() if value is not None}
+        settings = {name: _checked(name, v) for name, v in settings.items() if v is not None}
         if "height" in settings:
             settings.setdefault("window", "approach")
         elif settings.get("window", "approach") != "approach":
             settings["height"] = None
         roles = {"sensors", "switches", "exclude"}
-        moved = {name for role in roles & set(settings) for name in _checked(role, settings[role])}
+        moved = {name for role in roles & set(settings) for name in settings[role]}
         for role in roles - set(settings):
             if names := getattr(self, role):
                 settings[role] = [name for name in names if name not in moved]

@@ -25,6 +25,7 @@ _QUORUM = 0.75
 _NUMBERED_STATES = 16
 _WORDED_STATES = 100
 _LABEL_WORDS = {"anomaly", "anomalous", "label", "labels", "class", "fault", "failure", "outlier"}
+_QUANTITY = re.compile(r"[-+]?[\d.,]+ ?[^\d\s]{1,6}")
 _INDEX = re.compile(r"index( level \d+)?|idx|step|(row|sample|frame)( (nr|no|num|number|index))?|")
 
 
@@ -159,6 +160,9 @@ def _role_by_values(columns: Sequence[_Column]) -> str:
     if words and all(DATE_OR_TIME.fullmatch(word or "") for word in words):
         return "a time"
     states = len(distinct) + len(set(map(canonical, words)))
+    quantities = words and all(_QUANTITY.fullmatch(word or "") for word in words)
+    if quantities and states > min(_NUMBERED_STATES, (counted + worded) / 4):
+        return _SENSOR  # Reading it then names the first cell that is no number.
     free = states > _WORDED_STATES or states > max(_NUMBERED_STATES, (counted + worded) / 2)
     return "free text" if free else _SWITCH
 

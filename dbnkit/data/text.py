@@ -27,6 +27,7 @@ _MARKS = {
 _ESCAPED_AS_WINDOWS = {
     0xDC00 + byte: bytes([byte]).decode("cp1252", errors="replace") for byte in range(128, 256)
 }
+_CELLS_ABOVE = 10
 _SAMPLE_LINES = 200
 _SAMPLE_CHARACTERS = 2**22
 
@@ -41,6 +42,9 @@ def read_text(content: bytes, encoding: str | None) -> Table:
     if hint:
         text = text[hint.end(1) :].removeprefix('"')
     delimiter = hint[1] if hint else _delimiter(text)
+    if cut := _cut_cell(text, delimiter):
+        text = text.removesuffix(cut)
+        notices.append("The last cell is cut off, and counts as missing.")
     lines = max(text.count("\n"), text.count("\r"), 1)
     limits.check_table(lines, 1 if delimiter == " " else text.count(delimiter) // lines + 1)
     table = table_of_rows(_rows(_lines(text), delimiter))
@@ -77,6 +81,20 @@ def _unmarked_utf16(start: bytes) -> str | None:
     if abs(even - odd) <= len(start) / 4:
         return None
     return "utf-16-le" if odd > even else "utf-16-be"
+
+
+def _cut_cell(text: str, delimiter: str) -> str:
+    """The last cell, if the file ends in it and the cells above show that it is incomplete."""
+    if text.endswith(("\n", "\r", '"')):
+        return ""
+    lines = text[-_SAMPLE_CHARACTERS:].splitlines()[-_CELLS_ABOVE - 1 :]
+    if len(lines) <= _CELLS_ABOVE or len({line.count(delimiter) for line in lines}) > 1:
+        return ""
+    *above, last = (line.rpartition(delimiter)[2].strip() for line in lines)
+    *usual, decimals = (len(re.sub(r"^[^.,]*", "", cell)) for cell in (*above, last))
+    lost_digits = len(set(usual)) == 1 and decimals < usual[0] and last[-1:] in "0123456789.,-"
+    lost_letters = last.isalpha() and last not in above and above[-1].startswith(last)
+    return last if (lost_digits or lost_letters) and text.endswith(last) else ""
 
 
 def _lines(text: str) -> Iterator[str]:

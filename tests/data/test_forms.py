@@ -204,3 +204,36 @@ def test_a_long_table_without_its_id_is_refused(column):
     table = pd.concat([FRAME.assign(**{column: n}, pitch=FRAME.pitch + n) for n in (5, 6)])
     with pytest.raises(DataError, match="option id"):
         read(table)
+
+
+def test_interleaved_sequences_without_their_id_are_refused():
+    table = pd.concat(
+        [FRAME.assign(bird=name, pitch=FRAME.pitch + len(name)) for name in ("owl", "wren")]
+    )
+    with pytest.raises(DataError, match="option id to 'bird'"):
+        read(table.sort_values("time"))
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "x,s\n.5,up\nNA,down\n.5,up\n.5,up\n",
+        "Author,Ada\nRate,10\nx,s\n.5,up\nNA,down\n.5,up\n.5,up\n",
+        "Author,Ada\n\nx,s\n.5,up\n,down\n.5,up\n.5,up\n",
+    ],
+)
+def test_the_header_of_a_narrow_table(read_text, text):
+    assert read_text(text)[0]["s"].tolist() == ["up", "down", "up", "up"]
+
+
+@pytest.mark.parametrize(("cell", "cut"), [("12.75", "12.7"), ("12.75", "1"), ("Climb", "Cl")])
+def test_a_file_that_ends_inside_its_last_cell(read_text, cell, cut):
+    start = "x,y\n" + f".5,{cell}\n" * 12 + ".5,"
+    assert pd.isna(read_text(start + cut)[0]["y"]).tolist() == [False] * 12 + [True]
+    assert not pd.isna(read_text(start + cell)[0]["y"]).any()
+
+
+@pytest.mark.parametrize("cells", [("12 kt", "13.5 kt", "14 kt"), ("ERR", "2.5", "3.5")])
+def test_words_among_measurements_do_not_make_a_switch(read_text, cells):
+    with pytest.raises(DataError, match=f"{cells[0]!r} in line 2"):
+        read_text("x,s\n" + "".join(f"{cell},up\n" for cell in cells))

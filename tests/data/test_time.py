@@ -170,3 +170,15 @@ def test_a_spike_is_no_wrap_unless_the_option_says_so():
     values = np.r_[np.linspace(0, 20, 30), 359.0, np.linspace(20, 0, 30)]
     assert read({"x": values})[0]["x"][30] == 359
     assert read({"x": values}, angles="X")[0]["x"][30] == -1
+
+
+@pytest.mark.parametrize("frequency", ["MS", "QS", "YS"])
+def test_calendar_periods_are_one_step_each(frequency):
+    values = np.arange(200) / 3
+    frame = pd.DataFrame({"x": values}, pd.date_range("1900", periods=200, freq=frequency))
+    np.testing.assert_array_equal(read(frame)[0]["x"], values)
+
+
+def test_a_coarse_clock_averages_its_rows():
+    recordings = read({"time": np.arange(40) // 4, "x": np.arange(40) / 2})
+    np.testing.assert_array_equal(recordings[0]["x"], np.arange(10) * 2 + 0.75)
