@@ -18,15 +18,20 @@ _DTYPES = {"float64": torch.float64, "float32": torch.float32}
 
 
 def save(model: Model, path: str | os.PathLike[str]) -> None:
+    archive.write(Path(path), checked_document(model))
+
+
+def checked_document(model: Model) -> dict[str, Any]:
+    """A model's document, tried once: a file that would not open is worse than an error now."""
     document = to_document(model)
-    try:  # A file that would not open again is worse than an error now.
+    try:
         from_document(document, classes={type(module) for module in model.modules()})
     except (RuntimeError, TypeError, ValueError) as error:
         raise ModelFileError(
             f"The model cannot be saved: calling its CPDs' constructors again does not give the "
             f"same parameters ({error}). Create all of them inside __init__."
         ) from error
-    archive.write(Path(path), document)
+    return document
 
 
 def load(
@@ -50,6 +55,8 @@ def from_file(
     document: Any, path: Path, device: str | torch.device = "cpu", classes: Iterable[type] = ()
 ) -> Model:
     """`from_document`, for a document that may be nonsense."""
+    if "network" not in document and "attachments" in document:
+        raise ModelFileError(f"{path} holds a detector without a network. Use Detector.load.")
     try:
         return from_document(document, device, classes)
     except (ModelFileError, TooLargeError):

@@ -1,0 +1,66 @@
+"""What a detector found, and the tables that are made of it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@dataclass(frozen=True, repr=False)
+class Assessment:
+    """Anomaly scores, in the order of the data. Higher is more anomalous.
+
+    Attributes:
+        ids: The N sequences' ids.
+        scores: `[N]`.
+        steps: `[T_i]` for each sequence, or None if the method scores only whole sequences.
+        times: `[T_i]` for each sequence: seconds since its start, or step numbers.
+        columns: Further `[N]` figures that the method gives, by name.
+    """
+
+    ids: list[str]
+    scores: np.ndarray
+    steps: list[np.ndarray] | None
+    times: list[np.ndarray]
+    columns: dict[str, np.ndarray] = field(default_factory=dict)
+
+    def __repr__(self) -> str:
+        top = self.ids[int(np.argmax(self.scores))]
+        return f"Assessment({len(self.ids):,} sequences; the most anomalous is {top!r})"
+
+    def ranking(self) -> pd.DataFrame:
+        """One row for each sequence, most anomalous first: `rank`, `id`, `score`, `steps`, and
+        the `peak_step` and `peak_time` at which the per-step score is highest."""
+        import pandas as pd
+
+        table = pd.DataFrame({"id": self.ids, "score": self.scores, **self.columns})
+        table["steps"] = [len(times) for times in self.times]
+        if self.steps is not None:
+            # The first step has no past to be judged by.
+            peaks = [int(each[1:].argmax()) + 1 if len(each) > 1 else 0 for each in self.steps]
+            table["peak_step"] = peaks
+            table["peak_time"] = [
+                times[peak] for times, peak in zip(self.times, peaks, strict=True)
+            ]
+        table = table.sort_values(["score", "id"], ascending=[False, True], ignore_index=True)
+        table.insert(0, "rank", table.index + 1)
+        return table
+
+    def to_frame(self) -> pd.DataFrame:
+        """One row for each step: `id`, `step`, `score` (NaN if steps have none) and `time`."""
+        import pandas as pd
+
+        lengths = [len(times) for times in self.times]
+        return pd.DataFrame(
+            {
+                "id": pd.Series(self.ids, dtype="str").repeat(lengths).reset_index(drop=True),
+                "step": np.concatenate([np.arange(length) for length in lengths]),
+                "score": np.nan if self.steps is None else np.concatenate(self.steps),
+                "time": np.concatenate(self.times),
+            }
+        )

@@ -1,0 +1,225 @@
+"""From recordings to a ranking, with scikit-learn's habits."""
+
+from __future__ import annotations
+
+import copy
+import inspect
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+
+from dbnkit import storage
+from dbnkit.anomaly.assessment import Assessment
+from dbnkit.anomaly.methods import Method, method_named
+from dbnkit.anomaly.networks import Declaration, declare, feed, gallery
+from dbnkit.cpds.regression import Regression
+from dbnkit.data import Encoder, ReadOptions, Recordings, Sequences, read
+from dbnkit.errors import DataError, DbnkitError, DeclarationError, ModelFileError
+from dbnkit.learning.em import FitReport
+from dbnkit.model import Model, available
+from dbnkit.network.dbn import DBN
+from dbnkit.network.variables import whole_number
+from dbnkit.storage import archive
+
+
+class Detector:
+    """Learns what a fleet is like, and scores how far each sequence departs from it.
+
+    `data` is `Recordings`, anything that `dbnkit.read` takes, or a list of
+    `{"sensors": [T, D], "mode": [T]}`. Sensors are standardised, and each combination of the
+    switches becomes a mode. If `model` is a `DBN`, a list of its variables' values is used as is.
+
+    Args:
+        score: "kl", "ll", "var" or "smm".
+        model: A gallery name, a function of `modes`, `phases` and `sensors` that returns a
+            network, or a network, of which a copy is fitted. The default suits the score.
+        phases: The number of hidden states. The default is the model's own, or else 5.
+        max_iter, tol, restarts, seed, progress: As for `Model.fit`.
+        device: Where the model is compiled.
+
+    Attributes:
+        model_: The fitted `Model`.
+        encoder_: The `Encoder` of the recordings.
+        options_: The `ReadOptions` with which new files are read like those it was fitted to.
+        report_: The `FitReport`. It is None after `load`.
+    """
+
+    model_: Model | None
+    encoder_: Encoder | None
+    options_: ReadOptions | None
+    report_: FitReport | None
+    _method: Method
+
+    def __init__(
+        self,
+        score: str = "kl",
+        model: str | Declaration | DBN | None = None,
+        phases: int | None = None,
+        *,
+        max_iter: int = 100,
+        tol: float | None = 1e-5,
+        restarts: int = 1,
+        seed: int | None = 0,
+        device: str = "cpu",
+        progress: bool | None = None,
+    ) -> None:
+        self.score, self.model, self.phases = score, model, phases
+        self.max_iter, self.tol, self.restarts, self.seed = max_iter, tol, restarts, seed
+        self.device, self.progress = device, progress
+
+    def __repr__(self) -> str:
+        defaults = inspect.signature(Detector).parameters
+        changed = (f"{k}={v!r}" for k, v in self.get_params().items() if v != defaults[k].default)
+        return f"Detector({', '.join(changed)})"
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """The constructor's arguments."""
+        return {name: getattr(self, name) for name in inspect.signature(Detector).parameters}
+
+    def set_params(self, **parameters: Any) -> Self:
+        """Change some of the constructor's arguments, for the next `fit`."""
+        if unknown := parameters.keys() - self.get_params().keys():
+            raise DeclarationError(f"A Detector has no parameter {min(unknown)!r}.")
+        vars(self).update(parameters)
+        return self
+
+    def fit(self, data: Any, y: None = None) -> Self:
+        """Learn from unlabelled sequences. `y` is ignored."""
+        kind = method_named(self.score)
+        if self.model is not None and not kind.takes_model:
+            raise DeclarationError(f"The score {self.score!r} has a model of its own. Choose none.")
+        data = _as_sequences(data, None, raw=isinstance(self.model, DBN))
+        encoder = Encoder.fit(data) if isinstance(data, Recordings) else None
+        method = kind(encoder, self.seed)
+        net = self._network(method, encoder)
+        model, report, values = None, None, _values(net, encoder, data)
+        if net is not None:
+            _require_enough(net, values)
+            model = net.compile(self.device)
+            options = (self.max_iter, self.tol, self.restarts, self.seed)
+            report = model.fit(values, *options, progress=self.progress)
+        method.fit(model, values)
+        self.model_, self.encoder_, self.report_, self._method = model, encoder, report, method
+        self.options_, self._fitted_score = getattr(data, "options", None), self.score
+        return self
+
+    def assess(self, data: Any) -> Assessment:
+        """Score every sequence and every step. Higher is more anomalous."""
+        data, values = self._prepare(data)
+        found = self._method.score(self.model_, values)
+        times = getattr(data, "times", None) or [np.arange(float(n)) for n in values.lengths]
+        return Assessment(list(data.ids), found.sequences, found.steps, times, found.columns)
+
+    def score_samples(self, data: Any) -> np.ndarray:
+        """`[N]`: the opposite of the anomaly scores. As in scikit-learn, lower is more abnormal."""
+        return -self.assess(data).scores
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the model, the encoder and the reading options to one file."""
+        self._require_fitted()
+        settings = {**self.get_params(), "score": self._fitted_score, "device": "cpu"}
+        if not isinstance(self.model, str):
+            settings["model"] = None
+        detector = {
+            "settings": {
+                k: v.item() if isinstance(v, np.generic) else v for k, v in settings.items()
+            },
+            "encoder": self.encoder_ and self.encoder_.to_dict(),
+            "options": self.options_ and self.options_.to_dict(),
+            "method": self._method.state(),
+        }
+        document = storage.checked_document(self.model_) if self.model_ else {}
+        archive.write(Path(path), {**document, "attachments": {"detector": detector}})
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str], device: str = "cpu") -> Detector:
+        """Open a file that `save` or the command line wrote."""
+        path, _ = Path(path), available(device)
+        document = archive.read(path)
+        model = storage.from_file(document, path, device) if "network" in document else None
+        if model is not None and "detector" not in model._attachments:
+            raise ModelFileError(
+                f"{path} holds a bare model, which says nothing of how to read recordings. Open "
+                "it with dbnkit.load, or make a file with Detector.save or `dbnkit fit`."
+            )
+        try:
+            saved = document["attachments"]["detector"]
+            detector = cls(**{**saved["settings"], "device": device})
+            detector.model_, detector.report_, detector._fitted_score = model, None, detector.score
+            detector.encoder_ = saved["encoder"] and Encoder.from_dict(saved["encoder"])
+            detector.options_ = saved["options"] and ReadOptions.from_dict(saved["options"])
+            detector._method = method_named(detector.score)(detector.encoder_, detector.seed)
+            detector._method.restore(saved["method"])
+        except (AttributeError, LookupError, TypeError, ValueError) as error:
+            raise archive.damaged(path, error) from None
+        return detector
+
+    def _prepare(self, data: Any) -> tuple[Sequences, Sequences]:
+        """The data as they were read, and as the method takes them."""
+        self._require_fitted()
+        data = _as_sequences(data, self.options_, raw=self.encoder_ is None)
+        return data, _values(self.model_.net if self.model_ else None, self.encoder_, data)
+
+    def _network(self, method: Method, encoder: Encoder | None) -> DBN | None:
+        choice = method.default_model() if self.model is None else self.model
+        if choice is None or isinstance(choice, DBN):
+            return copy.deepcopy(choice)
+        if isinstance(choice, Model) or not (isinstance(choice, str) or callable(choice)):
+            raise DeclarationError("`model` must be a gallery name, a function or a DBN.")
+        assert encoder is not None
+        phases = None if self.phases is None else whole_number(self.phases, "`phases`", 1)
+        modes = encoder.modes if encoder.switches else None
+        return declare(
+            gallery(choice) if isinstance(choice, str) else choice, modes, phases, encoder.sensors
+        )
+
+    def _require_fitted(self) -> None:
+        if not hasattr(self, "_method"):
+            raise DbnkitError("This Detector is not fitted yet. Call fit first.")
+
+
+def _as_sequences(data: Any, options: ReadOptions | None, raw: bool) -> Sequences:
+    """Recordings, unless the data are a network's own variables and `raw` allows those."""
+    if isinstance(data, Recordings):
+        return data
+    listed = isinstance(data, list | tuple) and data and all(isinstance(s, Mapping) for s in data)
+    sequences = Sequences(data) if listed else data
+    if not isinstance(sequences, Sequences):
+        return read(data, options=options)
+    if raw:
+        return sequences
+    if not {"sensors", "mode"} >= set(sequences.names) and "sensors" not in sequences.names:
+        return read(dict(zip(sequences.ids, sequences, strict=True)), options=options)
+    recordings = []
+    for sequence in sequences:
+        matrix = np.asarray(sequence.get("sensors", np.empty((1, 0))))
+        columns = {f"sensor_{i}": c for i, c in enumerate(matrix.reshape(len(matrix), -1).T)}
+        if "mode" in sequence:
+            mode = np.asarray(sequence["mode"])
+            columns["mode"] = np.where(mode == -1, np.nan, mode) if mode.dtype.kind == "i" else mode
+        recordings.append(columns)
+    return Recordings(recordings, sequences.ids, switches=["mode"] * ("mode" in recordings[0]))
+
+
+def _values(net: DBN | None, encoder: Encoder | None, data: Sequences) -> Sequences:
+    if encoder is None:
+        return data
+    encoded = encoder.transform(data)
+    return encoded if net is None else feed(net, encoder, data, encoded)
+
+
+def _require_enough(net: DBN, data: Sequences) -> None:
+    """Each state of a regression needs more steps than it has regressors."""
+    for cpd in net:
+        if isinstance(cpd, Regression):
+            steps = sum(max(length - cpd.order, 0) for length in data.lengths)
+            states = int(np.prod([v.size for v, _ in cpd.given if v.hidden]))
+            if steps < (needed := states * (len(cpd.centre) + 1)):
+                raise DataError(
+                    f"There is too little data: {steps:,} steps, where {states} states of "
+                    f"{cpd.child.size} channels need at least {needed:,}. Give more or longer "
+                    "recordings, or use fewer phases or sensors."
+                )

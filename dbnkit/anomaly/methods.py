@@ -1,0 +1,71 @@
+"""The ways in which a `Detector` can score, behind one interface."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from dbnkit.data import Encoder, Sequences
+from dbnkit.errors import DeclarationError
+
+if TYPE_CHECKING:
+    from dbnkit.model import Model
+
+# Each score's module and class, so that a score's libraries are imported only when it is used.
+METHODS = {
+    "kl": "paper.PhaseKL",
+    "ll": "paper.Likelihood",
+    "var": "paper.VARResidual",
+    "smm": "paper.SwitchLikelihood",
+}
+
+
+@dataclass
+class Scores:
+    """`sequences` is `[N]`, and `steps` holds `[T_i]` for each, if the method scores steps."""
+
+    sequences: np.ndarray
+    steps: list[np.ndarray] | None
+    columns: dict[str, np.ndarray] = field(default_factory=dict)  # further [N] figures
+
+
+class Method:
+    """One way to score. The detector encodes the data, and fits the network that it asks for.
+
+    `data` holds the values of the model's variables, or else the encoder's "sensors" and "mode".
+
+    Attributes:
+        takes_model: Whether the user may choose another network.
+    """
+
+    takes_model = True
+
+    def __init__(self, encoder: Encoder | None, seed: int | None) -> None:
+        self.encoder, self.seed = encoder, seed
+
+    def default_model(self) -> Any:
+        """A gallery name, a declaring function, or None for a method without a network."""
+        raise NotImplementedError
+
+    def fit(self, model: Model | None, data: Sequences) -> None:
+        """Learn whatever is needed beyond the model, which is fitted already."""
+
+    def score(self, model: Model | None, data: Sequences) -> Scores:
+        raise NotImplementedError
+
+    def state(self) -> dict[str, Any]:
+        """What `fit` learned, as JSON values and NumPy arrays of numbers."""
+        return {}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        """The inverse of `state`."""
+
+
+def method_named(name: str) -> type[Method]:
+    if name not in METHODS:
+        raise DeclarationError(f"There is no score {name!r}. Choose from {', '.join(METHODS)}.")
+    module, _, kind = METHODS[name].partition(".")
+    return getattr(import_module(f"dbnkit.anomaly.{module}"), kind)

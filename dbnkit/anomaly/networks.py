@@ -1,0 +1,87 @@
+"""From a detector's choice of model to a network that fits its recordings."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable
+from importlib import import_module
+from typing import Any
+
+from dbnkit.data import Encoder, Sequences
+from dbnkit.errors import DataError, DeclarationError
+from dbnkit.network.dbn import DBN
+from dbnkit.network.variables import Continuous, Discrete
+
+Declaration = Callable[..., DBN]
+
+DEFAULT_PHASES = 5
+
+
+def gallery(name: str) -> Declaration:
+    """The function of that name in `dbnkit.models`."""
+    models = import_module("dbnkit.models")
+    if name not in models.__all__:
+        raise DeclarationError(
+            f"There is no model {name!r}. The gallery has {', '.join(models.__all__)}."
+        )
+    return getattr(models, name)
+
+
+def declare(
+    function: Declaration, modes: int | None, phases: int | None, sensors: list[str] | int
+) -> DBN:
+    """Call a declaring function with whichever of `modes`, `phases` (or `states`) and `sensors`
+    it has parameters for."""
+    name, arguments = getattr(function, "__name__", "The model"), {}
+    for key, parameter in inspect.signature(function).parameters.items():
+        variadic = parameter.kind in (parameter.VAR_POSITIONAL, parameter.VAR_KEYWORD)
+        required = parameter.default is parameter.empty and not variadic
+        offered: dict[str, Any] = {"modes": modes, "sensors": sensors}
+        offered["phases"] = offered["states"] = phases or (DEFAULT_PHASES if required else None)
+        if offered.get(key):
+            arguments[key] = offered[key]
+        elif required and key in offered:
+            role = "switches" if key == "modes" else "sensors"
+            raise DataError(
+                f"{name} needs {role}, and the recordings have none. Name some, or choose "
+                "another model."
+            )
+        elif required:
+            raise DeclarationError(
+                f"{name} needs the argument {key!r}. A model's function is given only modes, "
+                "phases (or states) and sensors, so give the others defaults."
+            )
+    net = function(**arguments)
+    if not isinstance(net, DBN):
+        raise DeclarationError(f"{name} must return a DBN, not a {type(net).__name__}.")
+    return net
+
+
+def feed(net: DBN, encoder: Encoder, recordings: Sequences, encoded: Sequences) -> Sequences:
+    """The values of a network's observed variables, and nothing that could pass for a label.
+
+    "sensors" and "mode" are the encoder's. A continuous variable may instead name some of the
+    sensors as its channels, and a discrete one may bear the name of a switch.
+    """
+    fed: list[dict[str, Any]] = [{} for _ in recordings]
+    for name, variable in net.variables.items():
+        if variable.hidden or not isinstance(variable, Continuous | Discrete):
+            continue
+        channels = list(variable.labels or [name]) if isinstance(variable, Continuous) else []
+        if channels and channels != encoder.sensors and set(channels) <= set(encoder.sensors):
+            columns = [encoder.sensors.index(str(channel)) for channel in channels]
+            values = [matrix[:, columns] for matrix in encoded["sensors"]]
+        elif channels and channels == encoder.sensors:
+            values = encoded["sensors"]
+        elif name in encoded.names:
+            values = encoded[name]
+        elif name in encoder.switches:
+            values = recordings[name]
+        else:
+            raise DataError(
+                f"The model observes {name!r}, which the recordings do not give. Call it "
+                "'sensors' or 'mode', or name it or its channels after their columns."
+            )
+        for sequence, column in zip(fed, values, strict=True):
+            sequence[name] = column
+    return Sequences(fed, recordings.ids)

@@ -1,0 +1,91 @@
+"""The files that the commands write. They appear together, or not at all."""
+
+from __future__ import annotations
+
+import contextlib
+import csv
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from dbnkit.atomic import replacing
+from dbnkit.errors import DbnkitError
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from dbnkit.anomaly import Assessment, Detector
+    from dbnkit.data import Recordings
+
+Writer = Callable[[Path], object]
+
+RESULTS = ("ranking.csv", "steps.parquet", "skipped.csv", "model.dbn")
+_FORMULA = ("=", "+", "-", "@", "\t", "\r")
+
+
+def write_results(
+    folder: Path, detector: Detector, recordings: Recordings, found: Assessment, model: bool
+) -> list[str]:
+    """Write a folder of results, and return the files' names."""
+    import pandas as pd
+
+    skipped = pd.DataFrame(recordings.skipped, columns=["id", "path", "reason"])
+    writers: dict[str, Writer] = {
+        "ranking.csv": lambda path: write_csv(found.ranking(), path),
+        "steps.parquet": lambda path: found.to_frame().to_parquet(path, index=False),
+        "skipped.csv": lambda path: write_csv(skipped, path),
+    }
+    if model:
+        writers["model.dbn"] = detector.save
+    write_all(folder, writers)
+    return list(writers)
+
+
+def write_all(folder: Path, writers: dict[str, Writer]) -> None:
+    created = [parent for parent in (folder, *folder.parents) if not parent.exists()]
+    folder.mkdir(parents=True, exist_ok=True)
+    try:
+        with replacing(*(folder / name for name in writers)) as drafts:
+            for write, draft in zip(writers.values(), drafts, strict=True):
+                write(draft)
+    except BaseException:
+        for parent in created:
+            with contextlib.suppress(OSError):
+                parent.rmdir()
+        raise
+
+
+def write_csv(table: pd.DataFrame, path: Path) -> None:
+    """Quote all text, and keep a spreadsheet from taking any of it for a formula."""
+
+    def inert(cell: object) -> object:
+        return (
+            f"'{cell}" if isinstance(cell, str) and cell.lstrip(" ").startswith(_FORMULA) else cell
+        )
+
+    with path.open("w", encoding="utf-8", errors="backslashreplace", newline="") as file:
+        file.write(",".join(table.columns) + "\n")
+        rows = table.astype(object).itertuples(index=False)
+        writer = csv.writer(file, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
+        writer.writerows(map(inert, row) for row in rows)
+
+
+def protect_inputs(targets: Iterable[Path], inputs: Iterable[Path]) -> None:
+    """Refuse to write over an input, or over a file that may be one, before any work is done."""
+    inputs = list(inputs)
+    for target in (target for target in targets if target.exists()):
+        named = any(target.samefile(each) for each in inputs)
+        inside = any(target.resolve().is_relative_to(each.resolve()) for each in inputs)
+        if named or (inside and not is_result(target)):
+            raise DbnkitError(f"{target} is one of the inputs. Choose another --out.")
+
+
+def is_result(path: Path) -> bool:
+    """Whether a file is one that dbnkit wrote."""
+    if path.suffix == ".dbn":
+        return True
+    ranking = path.with_name("ranking.csv")
+    if path.name not in RESULTS or not ranking.is_file():
+        return False
+    with ranking.open("rb") as file:
+        return file.read(14) == b"rank,id,score,"

@@ -1,0 +1,145 @@
+"""The commands that fit and rank: detect, fit, score and demo."""
+
+from __future__ import annotations
+
+import sys
+import warnings
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from dbnkit.cli import options, output
+from dbnkit.errors import DbnkitError, DbnkitWarning
+
+if TYPE_CHECKING:
+    from dbnkit.anomaly import Assessment, Detector
+    from dbnkit.data import ReadOptions, Recordings
+
+DEMO_EVENTS = {"go_around": 2, "autothrottle_blip": 2, "flight_director_off": 1}
+
+
+@click.command()
+@options.paths
+@options.out_folder
+@options.learning
+@options.roles
+@options.spelling
+def detect(paths: tuple[Path, ...], out: Path, **given: Any) -> None:
+    """Fit a model to recordings, and rank them by it. A PATH is a file or a folder."""
+    reading, learning = options.split_options(given)
+    output.protect_inputs((out / name for name in output.RESULTS), paths)
+    recordings = read(paths, None, reading)
+    _rank(_fit(recordings, learning), recordings, out, model=True)
+
+
+@click.command()
+@options.paths
+@click.option(
+    "--out", required=True, type=click.Path(dir_okay=False, path_type=Path), help="The model file."
+)
+@options.learning
+@options.roles
+@options.spelling
+def fit(paths: tuple[Path, ...], out: Path, **given: Any) -> None:
+    """Fit a model to recordings, and save it for `score`."""
+    reading, learning = options.split_options(given)
+    output.protect_inputs([out], paths)
+    detector = _fit(read(paths, None, reading), learning)
+    output.write_all(out.parent, {out.name: detector.save})
+    click.echo(f"Wrote {out}")
+
+
+@click.command()
+@options.model_file
+@options.paths
+@options.out_folder
+@click.option("--device", metavar="NAME", help="cpu, cuda, ... [default: cpu]")
+@options.own_classes
+@options.spelling
+def score(file: Path, paths: tuple[Path, ...], out: Path, define: str | None, **given: Any) -> None:
+    """Rank recordings by the model in FILE, reading them as it read its own."""
+    reading, learning = options.split_options(given)
+    targets = (out / name for name in output.RESULTS if name != "model.dbn")
+    output.protect_inputs(targets, [file, *paths])
+    detector = load_detector(file, define, learning.get("device", "cpu"))
+    _rank(detector, read(paths, detector.options_, reading), out, model=False)
+
+
+@click.command()
+@click.option(
+    "--out",
+    default="out",
+    show_default=True,
+    type=click.Path(file_okay=False, path_type=Path),
+    help="The folder for the results.",
+)
+@options.learning
+def demo(out: Path, **given: Any) -> None:
+    """Simulate 100 approaches, five of them with an event, and rank them."""
+    from dbnkit.flights.simulator import simulate
+
+    learning = options.split_options(given)[1]
+    fleet = simulate(100, events=DEMO_EVENTS, seed=learning.get("seed", 0))
+    click.echo(f"Simulated {len(fleet.recordings)} approaches.")
+    found = _rank(_fit(fleet.recordings, learning), fleet.recordings, out, model=True)
+    ranks = found.ranking().set_index("id")["rank"]
+    click.echo("The simulated events, which the model was not told of:")
+    for event in sorted(fleet.events, key=lambda event: ranks[event.id]):
+        click.echo(f"{ranks[event.id]:>5}  {event.id}  {event.kind}, from step {event.start}")
+
+
+def read(paths: tuple[Path, ...], saved: ReadOptions | None, reading: dict[str, Any]) -> Recordings:
+    """Read recordings, and say what was understood and what was left out."""
+    from dbnkit.data import read
+
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Skipped", DbnkitWarning)
+        recordings = read(list(paths), options=saved, progress=sys.stderr.isatty(), **reading)
+    for notice in recordings.notices:
+        click.echo(f"Note: {notice}", err=True)
+    for skipped in recordings.skipped[:10]:
+        click.echo(f"Skipped {skipped.path}: {skipped.reason}", err=True)
+    click.echo(
+        f"Read {len(recordings):,} recordings, {sum(recordings.lengths):,} steps; "
+        f"skipped {len(recordings.skipped):,}.\n"
+        f"Sensors: {', '.join(recordings.sensors) or 'none'}\n"
+        f"Switches: {', '.join(recordings.switches) or 'none'}"
+    )
+    return recordings
+
+
+def load_detector(file: Path, define: str | None, device: str = "cpu") -> Detector:
+    from dbnkit.anomaly import Detector
+
+    if define:
+        options.run_file(define)
+    detector = Detector.load(file, device)
+    if detector.encoder_ is None:
+        raise DbnkitError(f"{file} was fitted to arrays, not to recordings. Score it from Python.")
+    return detector
+
+
+def _fit(recordings: Recordings, learning: dict[str, Any]) -> Detector:
+    from dbnkit.anomaly import Detector
+
+    model = options.resolve_model(learning.get("model"))
+    detector = Detector(**{"score": options.DEFAULT_SCORE, **learning, "model": model})
+    detector.fit(recordings)
+    if detector.model_ and detector.report_:
+        click.echo(f"Passes: {', '.join(detector.model_.plan.passes) or 'none'}")
+        click.echo(repr(detector.report_))
+    return detector
+
+
+def _rank(detector: Detector, recordings: Recordings, out: Path, model: bool) -> Assessment:
+    found = detector.assess(recordings)
+    names = output.write_results(out, detector, recordings, found, model)
+    click.echo(f"\nThe most anomalous, by the {detector.score} score:")
+    for row in found.ranking().head(10).itertuples():
+        click.echo(f"{row.rank:>5}  {row.id}  {row.score:.6g}")
+    click.echo(f"Wrote {', '.join(names)} to {out}\n")
+    return found
+
+
+COMMANDS = (demo, detect, fit, score)
