@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from dbnkit.anomaly.events import Event
+
 if TYPE_CHECKING:
     import pandas as pd
 
@@ -21,6 +23,8 @@ class Assessment:
         steps: `[T_i]` for each sequence, or None if the method scores only whole sequences.
         times: `[T_i]` for each sequence: seconds since its start, or step numbers.
         columns: Further `[N]` figures that the method gives, by name.
+        threshold: The score above which a sequence is flagged, or None if the method sets none.
+        events: What happened in the flagged sequences, highest score first, if the method can say.
     """
 
     ids: list[str]
@@ -28,10 +32,17 @@ class Assessment:
     steps: list[np.ndarray] | None
     times: list[np.ndarray]
     columns: dict[str, np.ndarray] = field(default_factory=dict)
+    threshold: float | None = None
+    events: list[Event] = field(default_factory=list)
 
     def __repr__(self) -> str:
         top = self.ids[int(np.argmax(self.scores))]
         return f"Assessment({len(self.ids):,} sequences; the most anomalous is {top!r})"
+
+    @property
+    def flagged(self) -> np.ndarray:
+        """`[N]`: whether each score is above the threshold. Without one, none is."""
+        return self.scores > (np.inf if self.threshold is None else self.threshold)
 
     def ranking(self) -> pd.DataFrame:
         """One row for each sequence, most anomalous first: `rank`, `id`, `score`, `steps`, and
