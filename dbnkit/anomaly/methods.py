@@ -20,6 +20,7 @@ METHODS = {
     "ll": "paper.Likelihood",
     "var": "paper.VARResidual",
     "smm": "paper.SwitchLikelihood",
+    "mkad": "mkad.MKAD",
 }
 
 

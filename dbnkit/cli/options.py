@@ -13,7 +13,7 @@ from dbnkit.errors import DbnkitError, DeclarationError
 
 Decorator = Callable[[Any], Any]
 
-SCORES = ("kl", "ll", "var", "smm")
+SCORES = ("kl", "ll", "var", "smm", "mkad")
 DEFAULT_SCORE = "kl"
 
 
