@@ -1,0 +1,1 @@
+"""The four studies of Melnyk et al. (2016). Run `python -m benchmarks.studies --help`."""
