@@ -19,21 +19,29 @@ if TYPE_CHECKING:
 
 Writer = Callable[[Path], object]
 
-RESULTS = ("ranking.csv", "steps.parquet", "skipped.csv", "model.dbn")
+RESULTS = ("ranking.csv", "steps.parquet", "skipped.csv", "report.html", "model.dbn")
 _FORMULA = ("=", "+", "-", "@", "\t", "\r")
 
 
 def write_results(
-    folder: Path, detector: Detector, recordings: Recordings, found: Assessment, model: bool
+    folder: Path,
+    detector: Detector,
+    recordings: Recordings,
+    found: Assessment,
+    model: bool,
+    title: str,
 ) -> list[str]:
     """Write a folder of results, and return the files' names."""
     import pandas as pd
+
+    from dbnkit.report import write_report
 
     skipped = pd.DataFrame(recordings.skipped, columns=["id", "path", "reason"])
     writers: dict[str, Writer] = {
         "ranking.csv": lambda path: write_csv(found.ranking(), path),
         "steps.parquet": lambda path: found.to_frame().to_parquet(path, index=False),
         "skipped.csv": lambda path: write_csv(skipped, path),
+        "report.html": lambda path: write_report(path, detector, recordings, found, title=title),
     }
     if model:
         writers["model.dbn"] = detector.save

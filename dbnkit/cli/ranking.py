@@ -82,7 +82,10 @@ def demo(out: Path, **given: Any) -> None:
     learning = options.split_options(given)[1]
     fleet = simulate(100, events=DEMO_EVENTS, seed=learning.get("seed", 0))
     click.echo(f"Simulated {len(fleet.recordings)} approaches.")
-    found = _rank(_fit(fleet.recordings, learning), fleet.recordings, out, model=True)
+    detector = _fit(fleet.recordings, learning)
+    found = _rank(
+        detector, fleet.recordings, out, model=True, title="Anomaly report: simulated approaches"
+    )
     ranks = found.ranking().set_index("id")["rank"]
     click.echo("The simulated events, which the model was not told of:")
     for event in sorted(fleet.events, key=lambda event: ranks[event.id]):
@@ -132,9 +135,15 @@ def _fit(recordings: Recordings, learning: dict[str, Any]) -> Detector:
     return detector
 
 
-def _rank(detector: Detector, recordings: Recordings, out: Path, model: bool) -> Assessment:
+def _rank(
+    detector: Detector,
+    recordings: Recordings,
+    out: Path,
+    model: bool,
+    title: str = "Anomaly report",
+) -> Assessment:
     found = detector.assess(recordings)
-    names = output.write_results(out, detector, recordings, found, model)
+    names = output.write_results(out, detector, recordings, found, model, title)
     click.echo(f"\nThe most anomalous, by the {detector.score} score:")
     for row in found.ranking().head(10).itertuples():
         click.echo(f"{row.rank:>5}  {row.id}  {row.score:.6g}")
