@@ -57,14 +57,14 @@ def at_peak(
     parts = [f"{name} went from {states[name][0]} to {states[name][1]}" for name in changed]
     if len(parts) > _MOST_NAMED:
         parts[_MOST_NAMED - 1 :] = [f"{len(parts) - _MOST_NAMED + 1} more switches changed"]
-    sentence = f"The score peaks at step {peak}" + (
-        f", where {', '.join(parts)}." if parts else "."
-    )
-    jumps = [
-        f"{name} ({_shown(sensors[name][before])} to {_shown(sensors[name][peak], units.get(name))})"
-        for name in moved[:2]
-    ]
-    sentence += f" {' and '.join(jumps)} moved most." if jumps else ""
+    where = f", where {', '.join(parts)}" if parts else ""
+
+    def jump(name: str) -> str:
+        old, new = sensors[name][[before, peak]]
+        return f"{name} ({_shown(old)} to {_shown(new, units.get(name))})"
+
+    jumps = f" {' and '.join(map(jump, moved[:2]))} moved most." if moved else ""
+    sentence = f"The score peaks at step {peak}{where}.{jumps}"
     return Finding(peak, peak + 1, peak, sentence, [*changed, *moved[:2]])
 
 

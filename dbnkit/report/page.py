@@ -127,7 +127,7 @@ def _as_recordings(data: Sequences, model: Model | None) -> Recordings:
     switches = [variable.name for variable in observed if isinstance(variable, Discrete)]
     recordings = []
     for sequence, length in zip(data, data.lengths, strict=True):
-        channels = {}
+        channels: dict[str, np.ndarray] = {}
         for variable in observed:
             shape = (length, variable.size) if isinstance(variable, Continuous) else length
             values = as_numpy(sequence.get(variable.name, np.full(shape, np.nan)))
@@ -136,7 +136,7 @@ def _as_recordings(data: Sequences, model: Model | None) -> Recordings:
                 channels |= zip(map(str, variable.labels or columns), columns.values(), strict=True)
             elif isinstance(variable, Discrete):
                 missing = values.dtype.kind == "i" and values == -1
-                channels[variable.name] = np.where(missing, None, values)
+                channels[variable.name] = np.where(missing, np.array(None), values)
         recordings.append(channels)
     return Recordings(recordings, data.ids, switches=switches)
 

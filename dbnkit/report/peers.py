@@ -66,8 +66,10 @@ class Peers:
 
         It is NaN where the switch is missing, or too few peers are there.
         """
-        places = self._places(position, steps, self.alignment)
         shares = np.full((len(self.encoder.switches), len(steps)), np.nan)
+        if not self.enough:
+            return shares
+        places = self._places(position, steps, self.alignment)
         for share, name in zip(shares, self.encoder.switches, strict=True):
             own = as_numpy(self.fleet[position][name])[np.rint(steps).astype(int)]
             same, present = np.zeros((2, len(steps)))
