@@ -70,7 +70,7 @@ _MEMBERS = {
     "storage": ["load"],
 }
 _HOMES = {name: module for module, names in _MEMBERS.items() for name in names}
-__all__ = sorted([*_MODULES, *_HOMES])  # noqa: PLE0605
+__all__ = sorted([*_MODULES, *_HOMES])
 
 
 def __getattr__(name: str) -> Any:

@@ -87,7 +87,8 @@ class _Trial:
 
     @cached_property
     def observed(self) -> Sequences:
-        return self.complete[:5].drop(*(variable.name for variable in self.net.hidden))
+        hidden = [variable.name for variable in self.net.hidden]
+        return self.complete[:5].drop(*hidden[len(hidden) == len(self.net.variables) :])
 
     def samples_are_possible(self) -> None:
         scores = self.model.log_likelihood(self.complete)

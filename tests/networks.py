@@ -1,5 +1,6 @@
 """Random networks and data for the tests."""
 
+import inspect
 import math
 
 import numpy as np
@@ -158,3 +159,28 @@ def randomise(net, seed, spread=0.5):
         for parameter in net.parameters():
             parameter += spread * torch.randn(parameter.shape, generator=generator)
     return net
+
+
+def dynamics(rng, states, size, radius=0.85):
+    """Stable VAR matrices."""
+    weights = rng.normal(size=(states, size, size))
+    return radius * weights / np.abs(np.linalg.eigvals(weights)).max(-1)[:, None, None]
+
+
+def known_sms_var(seed=0, modes=4, phases=3, sensors=4):
+    rng, net = np.random.default_rng(seed), dk.models.sms_var(modes, phases, sensors)
+    changes = (rows(rng, modes, modes) + 0.2) * (1 - np.eye(modes))
+    net["mode"].probs = changes / changes.sum(-1, keepdims=True)
+    net["duration"].rate = rng.uniform(8, 20, modes)
+    net["phase"].probs = (rows(rng, phases, modes, phases) + 1 / phases) / 2
+    net["phase"].initial = rows(rng, modes, phases)
+    net["sensors"].weights = dynamics(rng, phases, sensors)
+    return net
+
+
+def gallery_model(name, **sizes):
+    """A small instance of a gallery model."""
+    function = getattr(dk.models, name)
+    sizes = {"modes": 3, "phases": 2, "states": 2, "sensors": 2, "limit": 8, "order": 2} | sizes
+    accepted = inspect.signature(function).parameters
+    return function(**{key: size for key, size in sizes.items() if key in accepted})

@@ -6,7 +6,7 @@ from collections import Counter
 import numpy as np
 import pytest
 import torch
-from hypothesis import HealthCheck, assume, given, settings
+from hypothesis import HealthCheck, Phase, assume, given, settings
 from numpy.testing import assert_allclose
 from scipy import stats
 
@@ -28,6 +28,7 @@ def seeded(examples):
         derandomize=True,
         deadline=None,
         database=None,
+        phases=[Phase.generate],
         suppress_health_check=list(HealthCheck),
     )
 
@@ -65,7 +66,7 @@ def test_likelihood_smoother_and_viterbi(case):
 def test_the_scan_and_small_chunks(case):
     net, data = case
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(batch, "block_length", lambda *_: 2)
+        patch.setattr(batch, "block_length", lambda lengths, *_: 2 if lengths.max() > 1 else None)
         patch.setattr(batch, "CHUNK_ROWS", 3)
         assert_offline_queries_exact(net.compile(), data, enumerate_all(net, data))
 

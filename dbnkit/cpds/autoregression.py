@@ -156,5 +156,5 @@ class VARStudent(VARGaussian):
 
     def _white_noise(self, state: Tensor, like: Tensor) -> Tensor:
         half = (self._dof()[state] / 2).expand(like.shape[:-1])
-        precision = torch.distributions.Gamma(half, half).sample()
+        precision = torch.distributions.Gamma(half, half, validate_args=False).sample()
         return super()._white_noise(state, like) * precision.rsqrt()[..., None]

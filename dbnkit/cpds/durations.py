@@ -140,7 +140,8 @@ class Poisson(Law):
 
     def log_survival(self, state: np.ndarray, length: np.ndarray) -> Tensor:
         count = self._tensor(length - 1)
-        tail = special.log_gammainc(count.clamp_min(1), self._at("rate", state))
+        longest = int(length.max(initial=1))
+        tail = special.log_poisson_tail(count.clamp_min(1), self._at("rate", state), longest)
         return torch.where(count > 0, tail, 0.0)
 
     def sample(self, state: Tensor) -> Tensor:
@@ -170,7 +171,8 @@ class NegativeBinomial(Law):
 
     def sample(self, state: Tensor) -> Tensor:
         rate, shape = self._parameters_at(state)
-        return 1 + torch.poisson(torch.distributions.Gamma(shape, shape / rate).sample()).long()
+        mixing = torch.distributions.Gamma(shape, shape / rate, validate_args=False)
+        return 1 + torch.poisson(mixing.sample()).long()
 
     def match(self, mean: Tensor, variance: Tensor) -> dict[str, Tensor]:
         rate = (mean - 1).clamp_min(1e-6)

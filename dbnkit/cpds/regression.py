@@ -91,7 +91,7 @@ class Regression(CPD):
     def predict(self, *parents: Tensor) -> tuple[Tensor, Tensor]:
         """The parents' flat state, `[...]`, and the child's mean, `[..., channels]`."""
         values = dict(zip(self.parents, parents, strict=True))
-        state = self.centre.new_zeros((), dtype=torch.int64)
+        state = self.centre.new_zeros(1, dtype=torch.int64)
         for ref in self.given:
             state = state if ref.continuous else state * ref.variable.size + values[ref]
         offset, weights, _ = self.coefficients()
@@ -168,7 +168,7 @@ class Regression(CPD):
         if (visited & (statistics.count < self._inputs)).any():
             return [
                 f"A state of {name!r} has fewer steps than its {self._inputs} regressors, so the "
-                f"ridge decides its weights for {state_values(self.child)}. Use fewer states."
+                f"ridge decides its weights for {_some(state_values(self.child))}. Use fewer states."
             ]
         return []
 
@@ -251,4 +251,9 @@ class Regression(CPD):
         share = (axes.square() * (deviations.square() < variance)[:, None]).sum(-1)
         involved = (share > 0.5 / self.child.size).any(0).tolist()
         labels = [c for c, hit in zip(state_values(self.child), involved, strict=True) if hit]
-        return f"the channels {labels}" if labels else ""
+        return _some(labels) if labels else ""
+
+
+def _some(channels: list) -> str:
+    more = f" and {len(channels) - 6} more" if len(channels) > 6 else ""
+    return f"the channels {channels[:6]}{more}"

@@ -143,7 +143,7 @@ class Simplex(Slot):
 
     def __init__(self, title: str, allowed: Tensor) -> None:
         super().__init__(title, tuple(allowed.shape[:-1]), allowed.double())
-        self.allowed = allowed
+        self.allowed = allowed.numpy()
 
     def log(self) -> Tensor:
         logits = self.raw.masked_fill(~self.support, -math.inf)
@@ -166,7 +166,7 @@ class Simplex(Slot):
                 f"must sum to 1 over its last axis, but row {row} sums to "
                 f"{float(sums[tuple(row)]):.8g}. Divide each row by its sum"
             )
-        if (banned := (value > 0) & ~self.allowed).any():
+        if (banned := (value > 0) & torch.from_numpy(~self.allowed)).any():
             return (
                 f"is above 0 at {banned.nonzero()[0].tolist()}, which `mask` or "
                 "`self_transitions` rules out. Set it to 0"

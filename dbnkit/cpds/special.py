@@ -26,17 +26,29 @@ def safe_log(values: Tensor) -> Tensor:
     return _SafeLog.apply(values) if values.requires_grad else values.log()
 
 
-def log_gammainc(a: Tensor, x: Tensor) -> Tensor:
-    """The log of the regularised lower incomplete gamma function, differentiable in `x`."""
-    direct = torch.special.gammainc(a, x)
-    far = direct < 1e-20
-    # Far out, the continued fraction of DLMF 8.9.1 converges within a few dozen terms.
-    tail = torch.where(far, x, a / 2)
-    k = torch.arange(1, 41).to(a)[:, None]
-    tops = torch.where(k % 2 == 1, -(a + (k - 1) / 2), k / 2) * tail
-    fraction = _continued_fraction(tops / ((a + k - 1) * (a + k)))
-    series = a * tail.log() - tail - (a + 1).lgamma() - fraction.log()
-    return torch.where(far, series, direct.clamp_min(1e-20).log())
+def readable(tensor: Tensor) -> bool:
+    """Whether the tensor has values to branch on, unlike a fake or a meta one."""
+    return type(tensor) is Tensor and not tensor.is_meta
+
+
+def log_poisson_tail(count: Tensor, rate: Tensor, largest: int) -> Tensor:
+    """log P(N >= count) for N ~ Poisson(rate), where 1 <= count <= `largest`.
+
+    It sums the side of `count` that lies away from the mean, where each term is a smaller
+    multiple of the last. (torch's gammainc underflows, and has only nine digits near the mean.)
+    """
+    above = count > rate
+    first = torch.where(above, count, count - 1)
+    total = term = torch.ones_like(rate)
+    for start in range(1, 30 + 9 * math.isqrt(largest), 64):
+        k = torch.arange(start, start + 64).to(rate)[:, None]
+        ratios = torch.where(above, rate / (first + k), (first + 1 - k).clamp_min(1e-300) / rate)
+        terms = term * ratios.cumprod(0)
+        total, term = total + terms.sum(0), terms[-1]
+        if readable(term) and (term < 1e-18).all():
+            break
+    side = first * rate.log() - rate - (first + 1).lgamma() + total.log()
+    return torch.where(above, side, (-side.clamp_max(-1e-3).exp()).log1p())
 
 
 def log_betainc(a: Tensor, b: Tensor, odds: Tensor, largest: int) -> Tensor:

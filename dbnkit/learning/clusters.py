@@ -36,7 +36,10 @@ class Clusters:
                 self._features[child] = self._describe(child)
         segment = torch.from_numpy(self._segments(cpd, children))
         features = torch.cat([self._features[child] for child in children], 1)
-        states = kmeans(_means(features, segment)[0], torch.bincount(segment), cpd.child.size)
+        # A stretch far shorter than most has a noisy mean, which would draw a cluster to itself.
+        sizes = torch.bincount(segment).double()
+        trust = (sizes / sizes.median()).clamp_max(1).sqrt()[:, None]
+        states = kmeans(_means(features, segment)[0] * trust, sizes, cpd.child.size)
         states = self._matching_labels(cpd.child, states[segment])
         # Another parent of the same children has only what this one leaves to explain.
         for child in children:

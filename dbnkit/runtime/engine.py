@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -14,6 +16,7 @@ from dbnkit.compiler.passes import collapse, collapsing_gates
 from dbnkit.compiler.plan import check_memory
 from dbnkit.compiler.program import Program
 from dbnkit.compiler.step import build_prediction, build_step, opening_steps
+from dbnkit.cpds.parametrised import hold_still
 from dbnkit.errors import DataError
 from dbnkit.network.dbn import DBN
 from dbnkit.network.factors import Axes, View
@@ -46,6 +49,15 @@ class Engine:
     def __reduce__(self) -> tuple:
         # Programs close over their CPDs, so a copy must compile its own.
         return Engine, (self.net, self.device, self.dtype, self.passes, self.memory_limit)
+
+    def frozen(self) -> Engine:
+        """A copy whose parameters stay as they are now."""
+        copies: dict[int, Any] = {id(b): b.clone() for b in self.net.buffers()}
+        for parameter in self.net.parameters():
+            copies[id(parameter)] = torch.nn.Parameter(parameter.detach().clone(), False)
+        engine = copy.deepcopy(self, copies)
+        hold_still(engine.net)
+        return engine
 
     def place(self) -> None:
         """Bring the parameters here: another model of the same network may have moved them."""

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Iterable
 from typing import Any, Literal
 
@@ -10,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from dbnkit.cpds.special import readable
 from dbnkit.errors import DataError, DeclarationError
 from dbnkit.network.factors import Axes
 from dbnkit.network.observations import Observations, has_gaps
@@ -44,7 +44,7 @@ def beliefs(engine: Engine, sequences: list[Columns], ids: list[str], kind: Kind
     variables = engine.net.hidden if kind == "predict" else uncertain(engine, sequences)
     logs, totals = _log_joints(engine, sequences, kind, [(Ref(v),) for v in variables])
     # Joints are computed on demand, from the parameters as they are now.
-    frozen = copy.deepcopy(engine)
+    frozen = engine.frozen()
 
     @torch.no_grad()
     def log_joint(*given: str | Variable | Ref) -> list[Tensor]:
@@ -94,7 +94,7 @@ def uncertain(engine: Engine, sequences: list[Columns]) -> list[Variable]:
 
 def require_possible(engine: Engine, sweep: Sweep, ids: list[str]) -> None:
     """Raise an error that names the first step that the model rules out, if there is one."""
-    if type(sweep.total) is not Tensor or sweep.total.isfinite().all():
+    if not readable(sweep.total) or sweep.total.isfinite().all():
         return
     index = int((~sweep.total.isfinite()).nonzero()[0])
     steps = log_predictive(engine, [_sequence(sweep.batch.data, index)], causal=True)[0]
@@ -104,7 +104,8 @@ def require_possible(engine: Engine, sweep: Sweep, ids: list[str]) -> None:
         raise DataError(f"{place} has a log-probability of NaN. Check the CPDs' parameters.")
     raise DataError(
         f"{place} is impossible under the model. Correct the data, or lift the zero that rules it "
-        "out: a given probability, a mask, a held variable that changes, or a duration table."
+        "out: a given probability, a mask, a held variable that changes, a duration table, or the "
+        "range of a distribution."
     )
 
 

@@ -8,7 +8,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from dbnkit.cpds.special import safe_log
+from dbnkit.cpds.special import readable, safe_log
 
 # The plain matrix product forms at most about this many entries at a time.
 _PIECE = 2**18
@@ -104,7 +104,7 @@ class SumProduct(Semiring):
         is far above the smallest float, whatever underflowed is far below the sum's last digit.
         """
         reach = -0.45 * math.log(torch.finfo(self.dtype).tiny)
-        if not _readable(table) or not table.detach().abs().max() < reach:
+        if not readable(table) or not table.detach().abs().max() < reach:
             return super().matrix(table)
         linear, lowest = table.exp().contiguous(), self.lowest
 
@@ -139,8 +139,3 @@ def _flatten_together(values: Tensor, index: Tensor, dims: int) -> tuple[Tensor,
 def _scatter_max(values: Tensor, index: Tensor, states: int) -> Tensor:
     peak = values.new_full((states, *values.shape[1:]), -math.inf)
     return peak.scatter_reduce_(0, index, values, "amax")
-
-
-def _readable(tensor: Tensor) -> bool:
-    """Whether the tensor has values to branch on, unlike a fake or a meta one."""
-    return type(tensor) is Tensor and not tensor.is_meta

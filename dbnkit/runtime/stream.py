@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from collections import deque
 from collections.abc import Mapping
 from dataclasses import replace
@@ -15,7 +14,6 @@ from torch import Tensor
 
 from dbnkit.compiler.program import Function, Program
 from dbnkit.compiler.step import opening_steps
-from dbnkit.cpds.parametrised import hold_still
 from dbnkit.network.factors import Axes, Table, View
 from dbnkit.network.observations import Rows
 from dbnkit.network.variables import Ref, Variable, is_derived
@@ -69,8 +67,7 @@ class Stream:
 
     def __init__(self, engine: Engine, n: int | None, lag: int) -> None:
         engine.place()
-        self._engine, self._n, self._lag = copy.deepcopy(engine), n, lag
-        hold_still(self._engine.net)
+        self._engine, self._n, self._lag = engine.frozen(), n, lag
         self._ring = self._engine.sum
         self._window = Window(self._engine, n)
         self._turns: deque[_Turn] = deque(maxlen=lag + 1)

@@ -34,7 +34,7 @@ class Window:
         self._variables = list(net.variables.values())
         self._gates = gates(net)
         self._counters = [variable for variable in self._variables if is_derived(variable)]
-        self._depths = {variable: 0 for variable in self._variables}
+        self._depths = dict.fromkeys(self._variables, 0)
         for variable, lag in (ref for cpd in net for ref in cpd.parents):
             self._depths[variable] = max(self._depths[variable], lag)
         self._shape = (max(net.order, 1) + 1, n or 1)

@@ -1,0 +1,51 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from sklearn.base import clone
+
+import dbnkit as dk
+from dbnkit.anomaly import Detector
+from tests.networks import known_sms_var, observed
+
+
+@pytest.fixture(scope="module")
+def flights():
+    net = known_sms_var()
+    data = observed(net, net.compile().sample(15, 100, seed=0))
+    data[4]["sensors"][50, 0] += 30
+    return data
+
+
+def test_scikit_learns_habits(flights):
+    detector = clone(Detector("kl", phases=3, max_iter=5)).set_params(score="ll")
+    assert repr(detector) == "Detector(score='ll', phases=3, max_iter=5)"
+    with pytest.raises(dk.DbnkitError, match="not fitted"):
+        detector.score_samples(flights)
+    scores = detector.fit(flights).score_samples(flights)
+    assert scores.argmin() == 4
+    assert_allclose(detector.assess(flights).scores, -scores)
+
+
+def test_units_do_not_matter(flights):
+    rescaled = [{**f, "sensors": f["sensors"] * [1e6, 1, 0.01, 1] + 30_000} for f in flights]
+    scores = [Detector("var").fit(data).score_samples(data) for data in (flights, rescaled)]
+    assert_allclose(*scores, rtol=1e-6)
+
+
+def test_an_unseen_mode_has_a_finite_score(flights):
+    odd = [{**flights[0], "mode": np.where(np.arange(100) % 30 == 7, 99, flights[0]["mode"])}]
+    detector = Detector("smm").fit(flights)
+    assert -np.inf < detector.score_samples(odd)[0] < detector.score_samples(flights).min()
+
+
+def test_a_declared_network_takes_its_own_variables(flights, tmp_path):
+    net = known_sms_var()
+    detector = Detector("kl", net, max_iter=2).fit(flights)
+    expected = dk.anomaly.variance(dk.anomaly.phase_kl(detector.model_, flights))
+    assert_allclose(detector.assess(flights).scores, expected)
+    assert_allclose(net["sensors"].weights, known_sms_var()["sensors"].weights)
+
+    # Saving the model again keeps the detector that came with it.
+    detector.save(tmp_path / "one.dbn")
+    dk.load(tmp_path / "one.dbn").save(tmp_path / "two.dbn")
+    assert_allclose(Detector.load(tmp_path / "two.dbn").assess(flights).scores, expected)
