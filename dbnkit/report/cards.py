@@ -21,7 +21,8 @@ MOST_EVENTS = 8
 _SHOWN_SENSORS = 4
 _KNOTS = 300
 _MOST_LEVELS = 20_000
-_MOST_RUNS = 300
+_MOST_RUNS = 1000  # in one lane
+_SWITCH_RUNS = 7200  # in all the switches' lanes together
 
 
 def card(
@@ -76,9 +77,11 @@ def card(
         "findings": [asdict(each) for each in told],
         "events": len(events),
         "score": None if found.steps is None else packing.curve(found.steps[position], points),
-        "hidden": [{"name": name, **packing.runs(path, 1000)} for name, path in hidden.items()],
+        "hidden": [
+            {"name": name, **packing.runs(path, _MOST_RUNS)} for name, path in hidden.items()
+        ],
         "switches": [
-            {"name": name, **packing.runs(states, _MOST_RUNS)}
+            {"name": name, **packing.runs(states, min(_SWITCH_RUNS // len(kept), _MOST_RUNS))}
             for name, states in switches.items()
             if name in kept
         ],

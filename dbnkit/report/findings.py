@@ -97,7 +97,7 @@ def rare_state(
 
     `agreement` is `[S, K]`, at the K `steps`.
     """
-    found = []
+    found: list[tuple[int, int, str]] = []
     for (name, states), shares in zip(switches.items(), agreement, strict=True):
         nearest = np.rint(np.interp(np.arange(len(states)), steps, np.arange(len(steps))))
         knots = nearest.astype(int)
@@ -123,5 +123,5 @@ def _when(start: int, end: int) -> str:
 def _shown(value: Any, unit: str | None = None) -> str:
     if not isinstance(value, float | np.floating):
         return str(value)
-    digits = f"{value:,.0f}" if 1e3 <= abs(value) < 1e9 else f"{value:.4g}"
+    digits = f"{value:,.0f}" if 1e3 <= abs(float(value)) < 1e9 else f"{value:.4g}"
     return f"{digits} {unit}" if unit else digits

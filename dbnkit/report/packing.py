@@ -35,8 +35,7 @@ def curve(values: np.ndarray, most: int) -> dict[str, Any]:
     values = values.clip(low, high)
     if len(values) > most:
         starts = np.linspace(0, len(values), most // 2, endpoint=False).astype(int)
-        extremes = np.fmin.reduceat(values, starts), np.fmax.reduceat(values, starts)
-        values = np.stack(extremes, axis=1).ravel()
+        values = _extremes(values, starts)
     unit = high / (_MISSING - 1) - low / (_MISSING - 1)
     levels = np.nan_to_num(np.rint((values - low) / (unit or 1)), nan=_MISSING).astype("<u2")
     return {"low": low, "unit": unit, "levels": base64.b64encode(levels.tobytes()).decode()}
@@ -45,14 +44,19 @@ def curve(values: np.ndarray, most: int) -> dict[str, Any]:
 def runs(values: np.ndarray, most: int) -> dict[str, Any]:
     """`[T]` states as their `labels`, and each run's `starts` and `codes`, -1 being missing.
 
-    With more than `most` runs, the state is sampled at that many steps.
+    With more than `most` runs, each stretch keeps its rarest state and then its commonest, so no
+    brief change is lost.
     """
     codes, distinct = pd.factorize(values)
     starts = np.flatnonzero(np.diff(codes, prepend=-2))
+    kept = codes[starts]
     if len(starts) > most:
-        starts = np.linspace(0, len(codes), most, endpoint=False).astype(int)
-        starts = starts[np.diff(codes[starts], prepend=-2) != 0]
-    states = [None if code < 0 else canonical(distinct[code]) for code in codes[starts]]
+        by_count = np.bincount(codes + 1).argsort()
+        starts = np.linspace(0, len(codes), most // 2 * 2, endpoint=False).astype(int)
+        kept = by_count[_extremes(by_count.argsort()[codes + 1], starts[::2])] - 1
+        changes = np.diff(kept, prepend=-2) != 0
+        starts, kept = starts[changes], kept[changes]
+    states = [None if code < 0 else canonical(distinct[code]) for code in kept]
     labels = sorted({state for state in states if state is not None}, key=rank)
     code_of = {state: code for code, state in enumerate(labels)}
     return {
@@ -67,3 +71,8 @@ def clock(times: np.ndarray, most: int) -> dict[str, Any]:
     bends = 1 + np.flatnonzero(np.abs(np.diff(times, 2)) > 1e-6)
     steps = np.unique([0, *bends[:: math.ceil(len(bends) / most) or 1], len(times) - 1])
     return {"steps": steps.tolist(), "seconds": times[steps].round(3).tolist()}
+
+
+def _extremes(values: np.ndarray, starts: np.ndarray) -> np.ndarray:
+    """`[2 K]`: the least and then the greatest value of each of K stretches."""
+    return np.stack([np.fmin.reduceat(values, starts), np.fmax.reduceat(values, starts)], 1).ravel()

@@ -3,6 +3,7 @@
 import base64
 import json
 import re
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -32,6 +33,15 @@ def test_a_thinned_curve_keeps_its_spikes_and_gaps():
     assert np.nanargmax(thinned) == pytest.approx(123, abs=1)
     assert (np.nanmin(thinned), np.nanmax(thinned)) == pytest.approx((-4, 9))
     assert np.flatnonzero(np.isnan(thinned)).tolist() == list(range(500, 510))
+
+
+def test_thinned_runs_keep_a_brief_state():
+    states = np.array(["up", "up", "down"] * 3000, dtype=object)
+    states[4321] = "stuck"
+    runs = packing.runs(states, 100)
+    assert len(runs["starts"]) <= 100
+    assert runs["labels"] == ["down", "stuck", "up"]
+    assert runs["starts"][runs["codes"].index(1)] == pytest.approx(4321, abs=180)
 
 
 def test_a_clock_keeps_its_jumps():
@@ -92,3 +102,10 @@ def test_detect_and_score_write_the_same_report(fleet, tmp_path, monkeypatch):
     first, second = (contents(tmp_path / out / "report.html") for out in ("first", "second"))
     assert first["cards"][0]["id"] == "flight 7"
     assert first["cards"] == second["cards"]
+
+
+def test_the_manual_runs(tmp_path, monkeypatch):
+    manual = (Path(__file__).parents[2] / "docs" / "report.md").read_text(encoding="utf-8")
+    monkeypatch.chdir(tmp_path)
+    exec("\n".join(re.findall(r"```python\n(.*?)```", manual, re.DOTALL)), {})
+    assert len(contents(tmp_path / "report.html")["cards"]) == 5

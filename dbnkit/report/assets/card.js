@@ -63,18 +63,31 @@ function chart(card, lanes, [from, to], actions) {
     const line = tall ? 14 : lane.height / 2 + 4;
     const blamed = ["sensor", "switch"].includes(lane.kind) && named.has(lane.name);
     const shaded = spans.filter((span) => blamed && span.channels.includes(lane.name));
-    const name = label(left, line, "start", shorten(lane.name, tall ? 15 : 20), blamed ? "name named" : "name");
-    readouts.push([0, 15].map((down) => label(view.width + 8, line + down, "start", "", down ? null : "readout")));
+    const name = (
+      tall ? (shorten(lane.name, 45).match(/.{1,15}/gsu) ?? []) : [shorten(lane.name, 20)]
+    ).map((part, row) =>
+      label(left, line + 14 * row, "start", part, blamed ? "name named" : "name"),
+    );
+    readouts.push(
+      [0, 15].map((down) =>
+        label(view.width + 8, line + down, "start", "", down ? null : "readout"),
+      ),
+    );
     floor += k && (lanes[k - 1].kind === lane.kind ? lane.gap : 8);
     const row = svg(
       "g",
       { class: `lane ${lane.kind}`, transform: `translate(0 ${floor})` },
       svg("g", {}, svg("title", {}, lane.name), name),
-      lane.unit && label(left, line + 15, "start", shorten(lane.unit, 16)),
-      lane.kind === "sensor" && svg(
-        "text", { class: "close", x: -CHART.left, y: line, click: () => actions.close(lane) }, "×",
+      lane.unit && label(left, line + 14 * name.length, "start", shorten(lane.unit, 16)),
+      lane.kind === "sensor" &&
+        svg(
+          "text",
+          { class: "close", x: -CHART.left, y: line, click: () => actions.close(lane) },
+          "×",
+        ),
+      shaded.map(({ x, width }) =>
+        svg("rect", { class: "span", x, width, y: -1, height: lane.height + 2 }),
       ),
-      shaded.map(({ x, width }) => svg("rect", { class: "span", x, width, y: -1, height: lane.height + 2 })),
       svg("svg", { width: view.width, height: lane.height }, inside),
       beside,
       readouts[k],
@@ -84,52 +97,72 @@ function chart(card, lanes, [from, to], actions) {
   });
 
   const cursor = svg("line", { class: "cursor", y1: CHART.top, y2: floor });
-  const selection = svg("rect", { class: "selection", y: CHART.top, height: floor - CHART.top, width: 0 });
+  const selection = svg("rect", {
+    class: "selection",
+    y: CHART.top,
+    height: floor - CHART.top,
+    width: 0,
+  });
   const moment = label(view.width + 8, 14, "start", "", "readout");
   const plot = svg(
     "g",
     { transform: `translate(${CHART.left} 0)` },
-    timeAxis(card.clock, view, floor), rows, pins(spans, floor), selection, cursor, moment,
+    timeAxis(card.clock, view, floor),
+    rows,
+    pins(spans, floor),
+    selection,
+    cursor,
+    moment,
   );
 
   let anchor = null;
-  const xOf = (event) => new DOMPoint(event.clientX, event.clientY).matrixTransform(plot.getScreenCTM().inverse()).x;
-  const stepOf = (event) => clamp(Math.round(linear(0, view.width, from - 0.5, to + 0.5)(xOf(event))), from, to);
+  const xOf = (event) =>
+    new DOMPoint(event.clientX, event.clientY).matrixTransform(plot.getScreenCTM().inverse()).x;
+  const stepOf = (event) =>
+    clamp(Math.round(linear(0, view.width, from - 0.5, to + 0.5)(xOf(event))), from, to);
   function point(step) {
     build(cursor, { x1: view.x(step), x2: view.x(step) }, []);
     moment.textContent = `step ${figure(step)}`;
-    lanes.forEach((lane, k) => lane.read(step).forEach((text, line) => {
-      readouts[k][line].textContent = shorten(text || "", 16);
-    }));
+    lanes.forEach((lane, k) =>
+      lane.read(step).forEach((text, line) => {
+        readouts[k][line].textContent = shorten(text || "", 16);
+      }),
+    );
     const [left, right] = [view.x(anchor ?? step), view.x(step)].sort((a, b) => a - b);
     build(selection, { x: left, width: right - left }, []);
   }
   point(card.findings.map((each) => each.peak).find((step) => from <= step && step <= to) ?? from);
-  return svg("svg", {
-    class: "chart",
-    viewBox: `0 0 ${CHART.width} ${floor + CHART.axis - (card.clock ? 0 : 14)}`,
-    role: "img",
-    "aria-label": `Chart of ${card.id}`,
-    pointerdown(event) {
-      if (event.button !== 0 || xOf(event) < -10) return;
-      anchor = stepOf(event);
-      event.currentTarget.setPointerCapture(event.pointerId);
+  return svg(
+    "svg",
+    {
+      class: "chart",
+      viewBox: `0 0 ${CHART.width} ${floor + CHART.axis - (card.clock ? 0 : 14)}`,
+      role: "img",
+      "aria-label": `Chart of ${card.id}`,
+      pointerdown(event) {
+        if (event.button !== 0 || xOf(event) < -10) return;
+        anchor = stepOf(event);
+        event.currentTarget.setPointerCapture(event.pointerId);
+      },
+      pointermove: (event) => point(stepOf(event)),
+      pointercancel: () => (anchor = null),
+      pointerup(event) {
+        const [first, last] = [anchor ?? stepOf(event), stepOf(event)].sort((a, b) => a - b);
+        anchor = null;
+        if (view.x(last) - view.x(first) > 5) actions.zoom(first, last);
+      },
     },
-    pointermove: (event) => point(stepOf(event)),
-    pointercancel: () => (anchor = null),
-    pointerup(event) {
-      const [first, last] = [anchor ?? stepOf(event), stepOf(event)].sort((a, b) => a - b);
-      anchor = null;
-      if (view.x(last) - view.x(first) > 5) actions.zoom(first, last);
-    },
-  }, plot);
+    plot,
+  );
 }
 
 function findingItem(card, { start, end, sentence, readings }, k, zoom) {
   const margin = Math.max(end - start, 30);
   const click = () => zoom(Math.max(start - margin, 0), Math.min(end + margin, card.length) - 1);
   const times = card.clock && new Set([start, end - 1].map((step) => timeAt(card.clock, step)));
-  const details = readings.map(([name, observed, expected]) => `${name} ${observed}, expected ${expected}`);
+  const details = readings.map(
+    ([name, observed, expected]) => `${name} ${observed}, expected ${expected}`,
+  );
   return html(
     "li",
     {},
@@ -147,20 +180,31 @@ function findingItem(card, { start, end, sentence, readings }, k, zoom) {
 function recordingCard(report, card) {
   const { length, findings, rank } = card;
   const named = new Set(findings.flatMap((finding) => finding.channels));
-  const isSteady = (each) => each.starts.length === 1 && !named.has(each.name) && card.switches.length > 6;
+  const isSteady = (each) =>
+    each.starts.length === 1 && !named.has(each.name) && card.switches.length > 6;
   const steady = card.switches.filter(isSteady);
   const sensorLane = (sensor) => curveLane(sensor, length, "sensor");
   let range = [0, length - 1];
   let lanes = [
-    ...(card.score ? [curveLane({ name: "score", unit: report.method, values: card.score }, length, "score")] : []),
-    ...card.hidden.map((path) => stateLane({ ...path, name: `${path.name} (Viterbi)` }, length, "hidden")),
-    ...card.switches.filter((each) => !isSteady(each)).map((each) => stateLane(each, length, "switch")),
+    ...(card.score
+      ? [curveLane({ name: "score", unit: report.method, values: card.score }, length, "score")]
+      : []),
+    ...card.hidden.map((path) =>
+      stateLane({ ...path, name: `${path.name} (Viterbi)` }, length, "hidden"),
+    ),
+    ...card.switches
+      .filter((each) => !isSteady(each))
+      .map((each) => stateLane(each, length, "switch")),
     ...card.sensors.filter((sensor) => sensor.shown).map(sensorLane),
   ];
 
   const actions = {
     zoom: (...steps) => redraw(lanes, steps),
-    close: (lane) => redraw(lanes.filter((each) => each !== lane), range),
+    close: (lane) =>
+      redraw(
+        lanes.filter((each) => each !== lane),
+        range,
+      ),
   };
   function redraw(newLanes, newRange) {
     [lanes, range] = [newLanes, newRange];
@@ -175,7 +219,11 @@ function recordingCard(report, card) {
     picker.hidden = !options.length;
   }
   const holder = html("div", { class: "scroll" });
-  const whole = html("button", { class: "control push", click: () => actions.zoom(0, length - 1) }, "Zoom out");
+  const whole = html(
+    "button",
+    { class: "control push", click: () => actions.zoom(0, length - 1) },
+    "Zoom out",
+  );
   const picker = html("select", {
     class: "control",
     "aria-label": "Add a sensor",
@@ -192,14 +240,36 @@ function recordingCard(report, card) {
       "div",
       { class: "row" },
       html("h3", {}, `${rank}. `, html("bdi", {}, card.id)),
-      report.threshold !== null && html("span", { class: `badge ${flagged ? "flagged" : ""}` }, flagged ? "flagged" : "below the threshold"),
-      html("span", { class: "faint" }, `score ${figure(Number(report.ranking.score[rank - 1]))} · ${count(length, "step")}`),
-      whole, picker, html("a", { class: "faint", href: "#fleet" }, "Ranking"),
+      report.threshold !== null &&
+        html(
+          "span",
+          { class: `badge ${flagged ? "flagged" : ""}` },
+          flagged ? "flagged" : "below the threshold",
+        ),
+      html(
+        "span",
+        { class: "faint" },
+        `score ${figure(Number(report.ranking.score[rank - 1]))} · ${count(length, "step")}`,
+      ),
+      whole,
+      picker,
+      html("a", { class: "faint", href: "#fleet" }, "Ranking"),
     ),
-    !card.events && findings.length && faint("Clues, read off the data. The detector named no event here."),
-    html("ol", { class: "findings" }, findings.map((each, k) => findingItem(card, each, k, actions.zoom))),
-    card.events > findings.length && faint(`These are the ${findings.length} strongest of ${card.events} events.`),
+    report.threshold !== null &&
+      !card.events &&
+      findings.length &&
+      faint("No event. These are clues, read off the data."),
+    html(
+      "ol",
+      { class: "findings" },
+      findings.map((each, k) => findingItem(card, each, k, actions.zoom)),
+    ),
+    card.events > findings.length &&
+      faint(`These are the ${findings.length} strongest of ${card.events} events.`),
     holder,
-    steady.length && faint(`Unchanged throughout: ${steady.map((each) => `${each.name} ${each.labels[0] ?? "missing"}`).join(", ")}.`),
+    steady.length &&
+      faint(
+        `Unchanged throughout: ${steady.map((each) => `${each.name} ${each.labels[0] ?? "missing"}`).join(", ")}.`,
+      ),
   );
 }

@@ -20,8 +20,13 @@ const label = (x, y, anchor, text, kind = null) =>
   svg("text", { x, y, "text-anchor": anchor, class: kind }, text);
 
 const clamp = (value, low, high) => Math.min(Math.max(value, low), high);
-const shorten = (text, most) => (text.length > most ? text.slice(0, most - 1) + "…" : text);
 const count = (n, one, many = one + "s") => `${n.toLocaleString("en")} ${n === 1 ? one : many}`;
+
+// Long names often differ only at their ends, so it is the middle that goes.
+function shorten(text, most) {
+  const half = (most - 1) >> 1;
+  return text.length > most ? `${text.slice(0, half)}…${text.slice(half + 1 - most)}` : text;
+}
 
 function figure(value, digits = 4) {
   if (Number.isNaN(value)) return "missing";
@@ -58,4 +63,8 @@ function ticks(low, high, wanted, least = 0) {
 }
 
 // The last place in a sorted list whose value is not above `value`.
-const placeIn = (sorted, value) => Math.max(sorted.findLastIndex((each) => each <= value), 0);
+const placeIn = (sorted, value) =>
+  Math.max(
+    sorted.findLastIndex((each) => each <= value),
+    0,
+  );

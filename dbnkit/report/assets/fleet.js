@@ -25,7 +25,8 @@ function distribution(report) {
   const scores = report.ranking.score.map(Number);
   const finite = scores.filter(Number.isFinite);
   const infinite = scores.length - finite.length;
-  const note = infinite && html("p", { class: "faint" }, `Not drawn: ${count(infinite, "infinite score")}.`);
+  const note =
+    infinite && html("p", { class: "faint" }, `Not drawn: ${count(infinite, "infinite score")}.`);
   if (!finite.length) return [note];
 
   const threshold = report.threshold === null ? null : Number(report.threshold);
@@ -41,34 +42,52 @@ function distribution(report) {
   // Heights grow as the square root, so that a lone recording shows beside thousands.
   const tallest = Math.max(...bars.map((bar) => bar.all));
   const y = (n) => floor - Math.max(Math.sqrt(n / tallest) * (floor - top), n && 2);
-  const block = (bin, n, kind) => n && svg(
-    "rect",
-    { class: kind, x: left + bin * width, y: y(n), width: width - 1, height: floor - y(n) },
-    svg("title", {}, count(n, "recording")),
-  );
+  const block = (bin, n, kind) =>
+    n &&
+    svg(
+      "rect",
+      { class: kind, x: left + bin * width, y: y(n), width: width - 1, height: floor - y(n) },
+      svg("title", {}, count(n, "recording")),
+    );
   const drawn = report.cards.filter((card) => Number.isFinite(scores[card.rank - 1])).reverse();
 
   const chart = svg(
     "svg",
-    { id: "distribution", viewBox: "0 0 460 296", role: "img", "aria-label": "Histogram of the scores" },
+    {
+      id: "distribution",
+      viewBox: "0 0 460 296",
+      role: "img",
+      "aria-label": "Histogram of the scores",
+    },
     ticks(0, tallest, 5, 1).map((n) => [
       svg("line", { class: "grid", x1: left, x2: right, y1: y(n), y2: y(n) }),
       label(left - 6, y(n) + 4, "end", figure(n)),
     ]),
     bars.map((bar, bin) => [block(bin, bar.all, "bar"), block(bin, bar.flagged, "bar flagged")]),
     Number.isFinite(threshold) && [
-      svg("line", { class: "threshold", x1: x(threshold), x2: x(threshold), y1: top - 4, y2: floor }),
+      svg("line", {
+        class: "threshold",
+        x1: x(threshold),
+        x2: x(threshold),
+        y1: top - 4,
+        y2: floor,
+      }),
       label(clamp(x(threshold), left + 30, right - 20), top - 8, "middle", "threshold", "named"),
     ],
-    drawn.map(({ rank, id }) => svg(
-      "a",
-      { href: `#rank-${rank}` },
-      svg("title", {}, `${rank}. ${id}`),
-      svg("rect", {
-        class: rank <= report.flagged ? "tick flagged" : "tick",
-        x: x(scores[rank - 1]) - 1, y: floor + 4, width: 2, height: 10,
-      }),
-    )),
+    drawn.map(({ rank, id }) =>
+      svg(
+        "a",
+        { href: `#rank-${rank}` },
+        svg("title", {}, `${rank}. ${id}`),
+        svg("rect", {
+          class: rank <= report.flagged ? "tick flagged" : "tick",
+          x: x(scores[rank - 1]) - 1,
+          y: floor + 4,
+          width: 2,
+          height: 10,
+        }),
+      ),
+    ),
     marks.map((mark) => label(x(mark), floor + 30, "middle", figure(mark))),
     label((left + right) / 2, floor + 50, "middle", name),
   );
@@ -96,7 +115,10 @@ function ranking(report) {
       .filter((row) => columns.id[row].toLowerCase().includes(query))
       .sort((a, b) => blank(a) - blank(b) || sign * compare(cells[a], cells[b]));
     heads.forEach((head, k) => {
-      head.setAttribute("aria-sort", names[k] !== by ? "none" : sign > 0 ? "ascending" : "descending");
+      head.setAttribute(
+        "aria-sort",
+        names[k] !== by ? "none" : sign > 0 ? "ascending" : "descending",
+      );
     });
     turn(0);
   }
@@ -114,33 +136,54 @@ function ranking(report) {
     state.page = page;
     const [first, total] = [page * PAGE_ROWS, state.rows.length];
     const rows = state.rows.slice(first, first + PAGE_ROWS);
-    body.replaceChildren(...rows.map((row) => html(
-      "tr",
-      { class: row < report.flagged && "flagged" },
-      names.map((name) => cell(name, row)),
-    )));
+    body.replaceChildren(
+      ...rows.map((row) =>
+        html(
+          "tr",
+          { class: row < report.flagged && "flagged" },
+          names.map((name) => cell(name, row)),
+        ),
+      ),
+    );
     const last = first + rows.length;
-    place.textContent = total ? `${figure(first + 1)} to ${figure(last)} of ${figure(total)}` : "No id matches";
+    place.textContent = total
+      ? `${figure(first + 1)} to ${figure(last)} of ${figure(total)}`
+      : "No id matches";
     [back.disabled, next.disabled] = [page === 0, last >= total];
   }
 
   const heads = names.map((name) => {
     const firstSign = isText[name] || name === "rank" ? 1 : -1;
     const click = () => arrange({ by: name, sign: state.by === name ? -state.sign : firstSign });
-    return html("th", { class: isText[name] && "text" }, html("button", { click }, name.replaceAll("_", " ")));
+    return html(
+      "th",
+      { class: isText[name] && "text" },
+      html("button", { click }, name.replaceAll("_", " ")),
+    );
   });
   const body = html("tbody");
   const place = html("span", { class: "faint" });
-  const back = html("button", { class: "control push", click: () => turn(state.page - 1) }, "Previous");
+  const back = html(
+    "button",
+    { class: "control push", click: () => turn(state.page - 1) },
+    "Previous",
+  );
   const next = html("button", { class: "control", click: () => turn(state.page + 1) }, "Next");
   const search = html("input", {
-    class: "control push", type: "search", placeholder: "Find an id", "aria-label": "Find an id",
+    class: "control push",
+    type: "search",
+    placeholder: "Find an id",
+    "aria-label": "Find an id",
     input: () => arrange({ query: search.value.trim().toLowerCase() }),
   });
   arrange({});
   return [
     html("div", { class: "row" }, html("h2", {}, "Ranking"), search),
-    html("div", { class: "scroll" }, html("table", {}, html("thead", {}, html("tr", {}, heads)), body)),
+    html(
+      "div",
+      { class: "scroll" },
+      html("table", {}, html("thead", {}, html("tr", {}, heads)), body),
+    ),
     html("div", { class: "row" }, place, back, next),
   ];
 }

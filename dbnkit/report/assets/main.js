@@ -1,13 +1,16 @@
 // The page, from the contents that it carries.
 
-const SCORE_MEANINGS = new Map(Object.entries({
-  surprise: "how far the switches and sensors depart from the model's predictions, over short and long spans",
-  kl: "how unevenly each step moves the model's belief about its hidden phase",
-  ll: "how unevenly likely the steps are under the model",
-  var: "how unevenly well one linear model predicts the sensors; it ignores the switches",
-  smm: "how unevenly likely the switches' changes and timings are; it ignores the sensors",
-  mkad: "how unlike the fleet a recording is as a whole; it scores no single steps",
-}));
+const SCORE_MEANINGS = new Map(
+  Object.entries({
+    surprise:
+      "how far the switches and sensors depart from the model's predictions, over short and long spans",
+    kl: "how unevenly each step moves the model's belief about its hidden phase",
+    ll: "how unevenly likely the steps are under the model",
+    var: "how unevenly well one linear model predicts the sensors; it ignores the switches",
+    smm: "how unevenly likely the switches' changes and timings are; it ignores the sensors",
+    mkad: "how unlike the fleet a recording is as a whole; it scores no single steps",
+  }),
+);
 
 function summary(report) {
   const steps = report.ranking.steps.reduce((sum, each) => sum + each, 0);
@@ -18,16 +21,23 @@ function summary(report) {
     count(report.switches.length, "switch", "switches"),
     report.skipped && `${figure(report.skipped)} skipped`,
   ];
-  const verdict = report.threshold === null
-    ? "This score sets no threshold: a high rank says where to look first, not that something went wrong."
-    : `${count(report.flagged, "recording is", "recordings are")} flagged, with a score above ${figure(Number(report.threshold))}.`;
+  const verdict =
+    report.threshold === null
+      ? "This score sets no threshold: a high rank says where to look first, not that something went wrong."
+      : `${count(report.flagged, "recording is", "recordings are")} flagged, with a score above ${figure(Number(report.threshold))}.`;
   const meaning = SCORE_MEANINGS.get(report.method);
   return html(
     "header",
     {},
     html("h1", {}, report.title),
     html("p", { class: "faint" }, facts.filter(Boolean).join(" · ")),
-    html("p", {}, "Ranked by the ", html("b", {}, report.method), ` score${meaning ? `: ${meaning}` : ""}.`),
+    html(
+      "p",
+      {},
+      "Ranked by the ",
+      html("code", {}, report.method),
+      ` score${meaning ? `: ${meaning}` : ""}.`,
+    ),
     html("p", {}, report.flagged ? html("b", {}, verdict) : verdict),
   );
 }
@@ -42,15 +52,26 @@ function howRead(report) {
   return html(
     "details",
     { class: "box" },
-    html("summary", {}, "How the recordings were read", report.notes.length && ` (${count(report.notes.length + report.unlisted, "note")})`),
-    html("ul", {}, lines.map((line) => line && html("li", {}, line))),
+    html(
+      "summary",
+      {},
+      "How the recordings were read",
+      report.notes.length && ` (${count(report.notes.length + report.unlisted, "note")})`,
+    ),
+    html(
+      "ul",
+      {},
+      lines.map((line) => line && html("li", {}, line)),
+    ),
   );
 }
 
 function page(report) {
   const key = [
+    report.threshold === null &&
+      "This score names no events, so the sentences are clues, read off the data.",
     "Point at a chart to read it; drag across it, or press a number, to zoom in. Names in red are those in the sentences.",
-    report.switches.length && "A two-way switch is blue when it is 1.",
+    report.switches.length && "A switch without labels is blue when it is 1.",
     report.band && `The grey band: ${report.band}.`,
   ];
   return [
@@ -63,7 +84,13 @@ function page(report) {
     ),
     howRead(report),
     report.cards.length && [
-      html("h2", {}, report.cards.length > 1 ? `The ${report.cards.length} most anomalous` : "The most anomalous"),
+      html(
+        "h2",
+        {},
+        report.cards.length > 1
+          ? `The ${report.cards.length} most anomalous`
+          : "The most anomalous",
+      ),
       html("p", { class: "faint" }, key.filter(Boolean).join(" ")),
     ],
     report.cards.map((card) => recordingCard(report, card)),
