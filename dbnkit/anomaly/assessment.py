@@ -12,6 +12,12 @@ from dbnkit.anomaly.events import Event
 if TYPE_CHECKING:
     import pandas as pd
 
+_EVENT_COLUMNS = (
+    *("id", "start", "end", "peak", "score", "kind"),
+    *("channel", "observed", "expected", "channels"),
+    *("start_time", "end_time", "sentence"),
+)
+
 
 @dataclass(frozen=True, repr=False)
 class Assessment:
@@ -46,7 +52,8 @@ class Assessment:
 
     def ranking(self) -> pd.DataFrame:
         """One row for each sequence, most anomalous first: `rank`, `id`, `score`, `steps`, and
-        the `peak_step` and `peak_time` at which the per-step score is highest."""
+        the `peak_step` and `peak_time` at which the per-step score is highest. With a
+        threshold, also whether it is `flagged`."""
         import pandas as pd
 
         table = pd.DataFrame({"id": self.ids, "score": self.scores, **self.columns})
@@ -58,9 +65,27 @@ class Assessment:
             table["peak_time"] = [
                 times[peak] for times, peak in zip(self.times, peaks, strict=True)
             ]
+        if self.threshold is not None:
+            table["flagged"] = self.flagged
         table = table.sort_values(["score", "id"], ascending=[False, True], ignore_index=True)
         table.insert(0, "rank", table.index + 1)
         return table
+
+    def event_table(self) -> pd.DataFrame:
+        """One row for each event. `channel`, `observed` and `expected` are those of the most
+        responsible channel, and `channels` lists them all."""
+        import pandas as pd
+
+        times = dict(zip(self.ids, self.times, strict=True))
+        rows = [
+            (
+                *(e.id, e.start, e.end, e.peak, e.score, e.kind),
+                *(e.channels[0], e.observed[0], e.expected[0], ";".join(e.channels)),
+                *(times[e.id][e.start], times[e.id][e.end - 1], e.sentence),
+            )
+            for e in self.events
+        ]
+        return pd.DataFrame(rows, columns=_EVENT_COLUMNS)
 
     def to_frame(self) -> pd.DataFrame:
         """One row for each step: `id`, `step`, `score` (NaN if steps have none) and `time`."""

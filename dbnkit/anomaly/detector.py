@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import inspect
 import os
+import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, Self
@@ -14,10 +15,12 @@ import numpy as np
 from dbnkit import storage
 from dbnkit.anomaly.assessment import Assessment
 from dbnkit.anomaly.methods import Method, method_named
+from dbnkit.anomaly.monitor import Monitor
 from dbnkit.anomaly.networks import Declaration, declare, feed, gallery
+from dbnkit.anomaly.surprise.method import Surprise
 from dbnkit.cpds.regression import Regression
 from dbnkit.data import Encoder, ReadOptions, Recordings, Sequences, read
-from dbnkit.errors import DataError, DbnkitError, DeclarationError, ModelFileError
+from dbnkit.errors import DataError, DbnkitError, DbnkitWarning, DeclarationError, ModelFileError
 from dbnkit.learning.em import FitReport
 from dbnkit.model import Model, available
 from dbnkit.network.dbn import DBN
@@ -33,10 +36,13 @@ class Detector:
     switches becomes a mode. If `model` is a `DBN`, a list of its variables' values is used as is.
 
     Args:
-        score: "kl", "ll", "var" or "smm".
+        score: "surprise", or one of the paper's: "kl", "ll", "var", "smm" or "mkad".
         model: A gallery name, a function of `modes`, `phases` and `sensors` that returns a
             network, or a network, of which a copy is fitted. The default suits the score.
-        phases: The number of hidden states. The default is the model's own, or else 5.
+        phases: The number of hidden states. The default is the model's own, or else 5. The
+            surprise score's model takes fewer if there is little data.
+        false_alarm_rate: The share of normal sequences that the surprise score may flag. It can
+            be changed without fitting again.
         max_iter, tol, restarts, seed, progress: As for `Model.fit`.
         device: Where the model is compiled.
 
@@ -55,10 +61,11 @@ class Detector:
 
     def __init__(
         self,
-        score: str = "kl",
+        score: str = "surprise",
         model: str | Declaration | DBN | None = None,
         phases: int | None = None,
         *,
+        false_alarm_rate: float = 0.01,
         max_iter: int = 100,
         tol: float | None = 1e-5,
         restarts: int = 1,
@@ -67,6 +74,7 @@ class Detector:
         progress: bool | None = None,
     ) -> None:
         self.score, self.model, self.phases = score, model, phases
+        self.false_alarm_rate = false_alarm_rate
         self.max_iter, self.tol, self.restarts, self.seed = max_iter, tol, restarts, seed
         self.device, self.progress = device, progress
 
@@ -88,20 +96,23 @@ class Detector:
 
     def fit(self, data: Any, y: None = None) -> Self:
         """Learn from unlabelled sequences. `y` is ignored."""
-        kind = method_named(self.score)
+        kind, _ = method_named(self.score), self._rate()
         if self.model is not None and not kind.takes_model:
             raise DeclarationError(f"The score {self.score!r} has a model of its own. Choose none.")
         data = _as_sequences(data, None, raw=isinstance(self.model, DBN))
         encoder = Encoder.fit(data) if isinstance(data, Recordings) else None
-        method = kind(encoder, self.seed)
-        net = self._network(method, encoder)
+        method = kind(encoder, self.seed, self.max_iter)
+        net = self._network(method, encoder, sum(data.lengths))
         model, report, values = None, None, _values(net, encoder, data)
         if net is not None:
             _require_enough(net, values)
             model = net.compile(self.device)
             options = (self.max_iter, self.tol, self.restarts, self.seed)
-            report = model.fit(values, *options, progress=self.progress)
-        method.fit(model, values)
+            with warnings.catch_warnings():
+                if self.model is None and method.tolerated:
+                    warnings.filterwarnings("ignore", method.tolerated, DbnkitWarning)
+                report = model.fit(values, *options, progress=self.progress)
+        method.fit(model, method.extend(values, data))
         self.model_, self.encoder_, self.report_, self._method = model, encoder, report, method
         self.options_, self._fitted_score = getattr(data, "options", None), self.score
         return self
@@ -109,13 +120,30 @@ class Detector:
     def assess(self, data: Any) -> Assessment:
         """Score every sequence and every step. Higher is more anomalous."""
         data, values = self._prepare(data)
+        threshold = self._method.threshold(self._rate())
         found = self._method.score(self.model_, values)
         times = getattr(data, "times", None) or [np.arange(float(n)) for n in values.lengths]
-        return Assessment(list(data.ids), found.sequences, found.steps, times, found.columns)
+        events = []
+        if threshold is not None and (flagged := found.sequences > threshold).any():
+            events = self._method.events(values[flagged], data[flagged], threshold)
+        return Assessment(
+            list(data.ids), found.sequences, found.steps, times, found.columns, threshold, events
+        )
 
     def score_samples(self, data: Any) -> np.ndarray:
         """`[N]`: the opposite of the anomaly scores. As in scikit-learn, lower is more abnormal."""
-        return -self.assess(data).scores
+        values = self._prepare(data)[1]
+        return -self._method.score(self.model_, values).sequences
+
+    def stream(self) -> Monitor:
+        """A monitor that gives the surprise score of a new sequence, one row at a time."""
+        self._require_fitted()
+        if not isinstance(self._method, Surprise):
+            raise DeclarationError(
+                f"Only the surprise score can be given live, and this is {self._fitted_score!r}. "
+                "Fit again with the default score."
+            )
+        return Monitor(self._method, self._method.threshold(self._rate()))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model, the encoder and the reading options to one file."""
@@ -152,7 +180,7 @@ class Detector:
             detector.encoder_ = saved["encoder"] and Encoder.from_dict(saved["encoder"])
             detector.options_ = saved["options"] and ReadOptions.from_dict(saved["options"])
             detector._method = method_named(detector.score)(detector.encoder_, detector.seed)
-            detector._method.restore(saved["method"])
+            detector._method.reopen(model, saved["method"])
         except (AttributeError, LookupError, TypeError, ValueError) as error:
             raise archive.damaged(path, error) from None
         return detector
@@ -161,9 +189,10 @@ class Detector:
         """The data as they were read, and as the method takes them."""
         self._require_fitted()
         data = _as_sequences(data, self.options_, raw=self.encoder_ is None)
-        return data, _values(self.model_.net if self.model_ else None, self.encoder_, data)
+        values = _values(self.model_.net if self.model_ else None, self.encoder_, data)
+        return data, self._method.extend(values, data)
 
-    def _network(self, method: Method, encoder: Encoder | None) -> DBN | None:
+    def _network(self, method: Method, encoder: Encoder | None, steps: int) -> DBN | None:
         choice = method.default_model() if self.model is None else self.model
         if choice is None or isinstance(choice, DBN):
             return copy.deepcopy(choice)
@@ -171,10 +200,20 @@ class Detector:
             raise DeclarationError("`model` must be a gallery name, a function or a DBN.")
         assert encoder is not None
         phases = None if self.phases is None else whole_number(self.phases, "`phases`", 1)
+        if phases is None and self.model is None:
+            phases = method.default_phases(steps)
         modes = encoder.modes if encoder.switches else None
         return declare(
             gallery(choice) if isinstance(choice, str) else choice, modes, phases, encoder.sensors
         )
+
+    def _rate(self) -> float:
+        rate = self.false_alarm_rate
+        if not isinstance(rate, float | np.floating) or not 0 < rate < 1:
+            raise DeclarationError(
+                f"`false_alarm_rate` must lie between 0 and 1, such as 0.01 for 1%, not {rate!r}."
+            )
+        return float(rate)
 
     def _require_fitted(self) -> None:
         if not hasattr(self, "_method"):

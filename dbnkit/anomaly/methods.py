@@ -12,10 +12,12 @@ from dbnkit.data import Encoder, Sequences
 from dbnkit.errors import DeclarationError
 
 if TYPE_CHECKING:
+    from dbnkit.anomaly.events import Event
     from dbnkit.model import Model
 
 # Each score's module and class, so that a score's libraries are imported only when it is used.
 METHODS = {
+    "surprise": "surprise.method.Surprise",
     "kl": "paper.PhaseKL",
     "ll": "paper.Likelihood",
     "var": "paper.VARResidual",
@@ -40,22 +42,40 @@ class Method:
 
     Attributes:
         takes_model: Whether the user may choose another network.
+        tolerated: A pattern for the warnings that mean no harm when its own network is fitted.
     """
 
     takes_model = True
+    tolerated: str | None = None
 
-    def __init__(self, encoder: Encoder | None, seed: int | None) -> None:
-        self.encoder, self.seed = encoder, seed
+    def __init__(self, encoder: Encoder | None, seed: int | None, max_iter: int = 100) -> None:
+        self.encoder, self.seed, self.max_iter = encoder, seed, max_iter
 
     def default_model(self) -> Any:
         """A gallery name, a declaring function, or None for a method without a network."""
         raise NotImplementedError
+
+    def default_phases(self, steps: int) -> int | None:
+        """The phases of the default model for this much data, or None for the usual number."""
+        return None
+
+    def extend(self, data: Sequences, recordings: Sequences) -> Sequences:
+        """The data, with whatever else the method needs of the recordings."""
+        return data
 
     def fit(self, model: Model | None, data: Sequences) -> None:
         """Learn whatever is needed beyond the model, which is fitted already."""
 
     def score(self, model: Model | None, data: Sequences) -> Scores:
         raise NotImplementedError
+
+    def threshold(self, false_alarm_rate: float) -> float | None:
+        """The score that this share of normal sequences exceeds, if scores are calibrated."""
+        return None
+
+    def events(self, data: Sequences, recordings: Sequences, threshold: float) -> list[Event]:
+        """What happened in sequences that are above the threshold, given also as they were read."""
+        return []
 
     def state(self) -> dict[str, Any]:
         """What `fit` learned, as JSON values and NumPy arrays of numbers."""
@@ -64,9 +84,13 @@ class Method:
     def restore(self, state: dict[str, Any]) -> None:
         """The inverse of `state`."""
 
+    def reopen(self, model: Model | None, state: dict[str, Any]) -> None:
+        """`restore`, for a method whose state is tied to the model's variables."""
+        self.restore(state)
+
 
 def method_named(name: str) -> type[Method]:
     if name not in METHODS:
         raise DeclarationError(f"There is no score {name!r}. Choose from {', '.join(METHODS)}.")
-    module, _, kind = METHODS[name].partition(".")
+    module, _, kind = METHODS[name].rpartition(".")
     return getattr(import_module(f"dbnkit.anomaly.{module}"), kind)

@@ -10,7 +10,7 @@ from typing import Any
 import click
 
 from dbnkit import __version__
-from dbnkit.cli import explain, ranking
+from dbnkit.cli import explain, monitor, ranking
 from dbnkit.errors import DbnkitError
 
 
@@ -41,7 +41,7 @@ def commands() -> None:
     """Find anomalous recordings with dynamic Bayesian networks."""
 
 
-for command in (*ranking.COMMANDS, *explain.COMMANDS):
+for command in (*ranking.COMMANDS, *monitor.COMMANDS, *explain.COMMANDS):
     commands.add_command(command)
 
 

@@ -13,8 +13,8 @@ from dbnkit.errors import DbnkitError, DeclarationError
 
 Decorator = Callable[[Any], Any]
 
-SCORES = ("kl", "ll", "var", "smm", "mkad")
-DEFAULT_SCORE = "kl"
+SCORES = ("surprise", "kl", "ll", "var", "smm", "mkad")
+DEFAULT_SCORE = "surprise"
 
 
 def _all(*decorators: Decorator) -> Decorator:
@@ -74,17 +74,34 @@ roles = _all(
     click.option("--radians", metavar="A,B", help="Sensors that wrap at 2 pi."),
 )
 
+false_alarm_rate = click.option(
+    "--false-alarm-rate",
+    type=click.FloatRange(0, 1, min_open=True, max_open=True),
+    help="The share of normal recordings that may be flagged. [default: 0.01]",
+)
+
 learning = _all(
     click.option("--score", type=click.Choice(SCORES), help=f"[default: {DEFAULT_SCORE}]"),
     click.option("--model", metavar="NAME|FILE.py:FUNCTION", help="A gallery model, or your own."),
-    click.option("--phases", type=click.IntRange(1), help="Hidden states. [default: 5]"),
+    click.option("--phases", type=click.IntRange(1), help="Hidden states. [default: up to 5]"),
+    false_alarm_rate,
     click.option("--max-iter", type=click.IntRange(0), help="EM iterations. [default: 100]"),
     click.option("--tol", type=click.FloatRange(0), help="Least gain per step. [default: 1e-5]"),
     click.option("--restarts", type=click.IntRange(1), help="Starts of EM. [default: 1]"),
     click.option("--seed", type=click.IntRange(0), help="[default: 0]"),
     click.option("--device", metavar="NAME", help="cpu, cuda, ... [default: cpu]"),
 )
-LEARNING = ("score", "model", "phases", "max_iter", "tol", "restarts", "seed", "device")
+LEARNING = (
+    "score",
+    "model",
+    "phases",
+    "false_alarm_rate",
+    "max_iter",
+    "tol",
+    "restarts",
+    "seed",
+    "device",
+)
 
 own_classes = click.option(
     "--define",

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 Writer = Callable[[Path], object]
 
-RESULTS = ("ranking.csv", "steps.parquet", "skipped.csv", "report.html", "model.dbn")
+RESULTS = ("ranking.csv", "steps.parquet", "events.csv", "skipped.csv", "report.html", "model.dbn")
 _FORMULA = ("=", "+", "-", "@", "\t", "\r")
 
 
@@ -40,6 +40,7 @@ def write_results(
     writers: dict[str, Writer] = {
         "ranking.csv": lambda path: write_csv(found.ranking(), path),
         "steps.parquet": lambda path: found.to_frame().to_parquet(path, index=False),
+        "events.csv": lambda path: write_csv(found.event_table(), path),
         "skipped.csv": lambda path: write_csv(skipped, path),
         "report.html": lambda path: write_report(path, detector, recordings, found, title=title),
     }

@@ -55,6 +55,7 @@ def fit(paths: tuple[Path, ...], out: Path, **given: Any) -> None:
 @options.paths
 @options.out_folder
 @click.option("--device", metavar="NAME", help="cpu, cuda, ... [default: cpu]")
+@options.false_alarm_rate
 @options.own_classes
 @options.spelling
 def score(file: Path, paths: tuple[Path, ...], out: Path, define: str | None, **given: Any) -> None:
@@ -63,6 +64,7 @@ def score(file: Path, paths: tuple[Path, ...], out: Path, define: str | None, **
     targets = (out / name for name in output.RESULTS if name != "model.dbn")
     output.protect_inputs(targets, [file, *paths])
     detector = load_detector(file, define, learning.get("device", "cpu"))
+    detector.false_alarm_rate = learning.get("false_alarm_rate", detector.false_alarm_rate)
     _rank(detector, read(paths, detector.options_, reading), out, model=False)
 
 
@@ -147,6 +149,10 @@ def _rank(
     click.echo(f"\nThe most anomalous, by the {detector.score} score:")
     for row in found.ranking().head(10).itertuples():
         click.echo(f"{row.rank:>5}  {row.id}  {row.score:.6g}")
+    if found.threshold is not None:
+        click.echo(f"Flagged {found.flagged.sum():,}, with scores above {found.threshold:.3g}.")
+    for event in found.events[:5]:
+        click.echo(f"  {event.id}: {event.sentence}")
     click.echo(f"Wrote {', '.join(names)} to {out}\n")
     return found
 

@@ -1,0 +1,93 @@
+"""The surprise score of a recording that is still being made."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dbnkit.anomaly.networks import feed
+from dbnkit.anomaly.surprise.method import Surprise
+from dbnkit.anomaly.surprise.names import Names
+from dbnkit.anomaly.surprise.recurrence import Scorer, steps_in
+from dbnkit.anomaly.surprise.search import clues
+from dbnkit.data import Sequences
+from dbnkit.data.encoder import Combination
+from dbnkit.network.variables import Continuous
+
+Row = Mapping[str, Any]
+
+
+class Status(NamedTuple):
+    """A step's position and score, and whether that is above the threshold. During an alarm,
+    `channels` names the channel that is most responsible, or the switches that changed last."""
+
+    step: int
+    score: float
+    alarm: bool
+    channels: tuple[str, ...]
+
+
+class Monitor:
+    """Scores one row at a time, in constant time and memory. Get one from `Detector.stream`."""
+
+    def __init__(self, method: Surprise, threshold: float) -> None:
+        self._reference, self._calibration = method.reference, method.calibration
+        self._encoder, self._codebook = method.encoder, method.codebook
+        self._threshold, self._names = threshold, Names(method.encoder)
+        self._rows = method.encoder.stream() if method.encoder else None
+        self._stream, self._scorer = method.reference.model.stream(), Scorer(method.calibration)
+        self._states: Combination | None = None
+        self._changed: tuple[str, ...] = ()
+
+    def update(self, row: Row) -> Status:
+        """Take the next step, in the form of the data that the detector was fitted to: as a rule
+        `{channel: value}` in the recorder's units, with NaN or None for a missing value.
+
+        The score is the one that `Detector.assess` gives this step of the whole recording.
+        """
+        step = self._stream.update(self._encode(row)).step
+        steps = self._reference.latest(self._stream, self._follow_switches())
+        score = float(self._scorer.update(steps.signals)[0])
+        alarm = score > self._threshold
+        return Status(step, score, alarm, self._responsible() if alarm else ())
+
+    def _encode(self, row: Row) -> Row:
+        """The values of the network's variables."""
+        encoder = self._encoder
+        if encoder is None or self._rows is None:
+            return row
+        if "sensors" in row and "sensors" not in encoder.sensors:
+            row = {**row, **{f"sensor_{i}": x for i, x in enumerate(np.ravel(row["sensors"]))}}
+            row["mode"] = None if row.get("mode") == -1 else row.get("mode")
+        encoded = self._rows.update(row)
+        one_step = (
+            Sequences([{name: np.array([value]) for name, value in values.items()}])
+            for values in ({name: row[name] for name in encoder.switches}, encoded)
+        )
+        fed = feed(self._reference.model.net, encoder, *one_step)[0]
+        return {name: values[0] for name, values in fed.items()}
+
+    def _follow_switches(self) -> np.ndarray | None:
+        """Note which switches changed. Returns their codes at the last step and at this one."""
+        if self._encoder is None or self._rows is None:
+            return None
+        now = self._rows._states
+        before, self._states = self._states or now, now
+        states = zip(self._encoder.switches, before, now, strict=True)
+        self._changed = tuple(name for name, old, new in states if old != new) or self._changed
+        return self._codebook.encode([before, now]) if self._codebook else None
+
+    def _responsible(self) -> tuple[str, ...]:
+        end = steps_in(self._scorer.recent)
+        found = clues(self._calibration, self._scorer.recent, end - 1, end)
+        kind, variable = found[0].family
+        if isinstance(variable, Continuous):
+            own = (c for c in found if c.family.variable == variable and not c.family.in_nats)
+            return (self._names.sensor(variable, next(own).column),)
+        if self._encoder and kind == "toggle":
+            return (self._encoder.switches[found[0].column],)
+        if self._encoder and variable.name == "mode":
+            return self._changed or tuple(self._encoder.switches)
+        return (variable.name,)

@@ -1,0 +1,1 @@
+"""The surprise score: predictive terms, summed over windows and calibrated on the fleet."""

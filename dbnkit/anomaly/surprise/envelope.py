@@ -1,0 +1,97 @@
+"""Where a continuous variable usually lies, whatever its past.
+
+A one-step prediction follows any change that is slow enough, so it cannot see that a value has
+wandered off. The envelope expects each channel from the other channels of the same step, and from
+the state of one observed discrete variable, the context.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from dbnkit.network.values import MISSING, Columns
+from dbnkit.network.variables import Variable
+
+# A state of the context counts as much as the whole fleet once this many sequences have shown it.
+PRIOR_SEQUENCES = 3
+# Added to the correlations' diagonal, so that no channel is expected exactly.
+RIDGE = 0.05
+
+
+@dataclass(frozen=True)
+class Envelope:
+    """A normal law for each of S states of the context, with one correlation matrix for all.
+
+    Attributes:
+        centre, scale: `[S + 1, D]`. The last row is the fleet's, and serves a missing context.
+        precision: `[D, D]`, that of the standardised channels.
+        jitter: `[D]`, each channel's mean square change from one step to the next.
+    """
+
+    centre: np.ndarray
+    scale: np.ndarray
+    precision: np.ndarray
+    jitter: np.ndarray
+
+    @classmethod
+    def fit(cls, fleet: list[Columns], variable: Variable, context: Variable | None) -> Envelope:
+        states, size = context.size if context else 0, variable.size
+        origin = _mean([sequence[variable] for sequence in fleet])
+        visits, moments = np.zeros((states + 1, 1)), np.zeros((3, states + 1, size))
+        for sequence in fleet:
+            values, state = sequence[variable] - origin, _states(sequence, variable, context)
+            starts = np.flatnonzero(np.diff(state, prepend=state[0] - 1))
+            powers = [~np.isnan(values), np.nan_to_num(values), np.nan_to_num(values) ** 2]
+            for moment, power in zip(moments, powers, strict=True):
+                np.add.at(moment, state[starts], np.add.reduceat(power, starts, dtype=float))
+            visits[state[starts]] += 1
+        overall = moments[2].sum(0) / moments[0].sum(0).clip(1)
+        overall = np.where(np.sqrt(overall) > 1e-11 * abs(origin), overall, 1.0)
+        visits[MISSING] = 0
+        weight = visits / (visits + PRIOR_SEQUENCES) * (moments[0] > 0)
+        mean, square = weight * moments[1:] / moments[0].clip(1)
+        centre, scale = origin + mean, np.sqrt(square + (1 - weight) * overall - mean**2)
+
+        products, pairs = np.zeros((2, size, size))
+        for sequence in fleet:
+            state = _states(sequence, variable, context)
+            standard = (sequence[variable] - centre[state]) / scale[state]
+            seen, standard = 1.0 - np.isnan(standard), np.nan_to_num(standard)
+            products, pairs = products + standard.T @ standard, pairs + seen.T @ seen
+        variances, axes = np.linalg.eigh(products / pairs.clip(1))
+        precision = axes / (variances.clip(0) + RIDGE) @ axes.T
+        jitter = _mean(np.diff(sequence[variable], axis=0) ** 2 for sequence in fleet)
+        return cls(centre, scale, precision, jitter)
+
+    def expect(
+        self, sequence: Columns, variable: Variable, context: Variable | None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and deviation of each channel, given the others that are present: `[T, D]`."""
+        values, state = sequence[variable], _states(sequence, variable, context)
+        standard = (values - self.centre[state]) / self.scale[state]
+        missing = np.isnan(standard)
+        pull = np.nan_to_num(standard) @ self.precision
+        counts = missing.sum(1)
+        for count in np.unique(counts[(counts > 0) & (counts < variable.size)]):
+            # The missing channels take their conditional means.
+            rows = np.flatnonzero(counts == count)
+            gaps = np.nonzero(missing[rows])[1].reshape(-1, count)
+            block, fill = self.precision[gaps[:, :, None], gaps[:, None]], np.zeros_like(pull[rows])
+            means = np.linalg.solve(block, -np.take_along_axis(pull[rows], gaps, 1)[..., None])
+            np.put_along_axis(fill, gaps, means[..., 0], 1)
+            pull[rows] += fill @ self.precision
+        own = self.precision.diagonal()
+        return values - self.scale[state] * pull / own, self.scale[state] / np.sqrt(own)
+
+
+def _states(sequence: Columns, variable: Variable, context: Variable | None) -> np.ndarray:
+    return sequence[context] if context else np.full(len(sequence[variable]), MISSING)
+
+
+def _mean(arrays: Iterable[np.ndarray]) -> np.ndarray:
+    """`[D]`: the mean of the values present in some `[T_i, D]`, or 0 if there are none."""
+    total, count = np.sum([(np.nansum(a, 0), (~np.isnan(a)).sum(0)) for a in arrays], axis=0)
+    return total / count.clip(1)

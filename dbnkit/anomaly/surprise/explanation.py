@@ -1,0 +1,197 @@
+"""Say what happened in the stretches that raised a sequence's score."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+from dbnkit.anomaly.events import Event
+from dbnkit.anomaly.surprise.names import Names
+from dbnkit.anomaly.surprise.recurrence import Calibration
+from dbnkit.anomaly.surprise.search import Clue, Finding, search
+from dbnkit.anomaly.surprise.signals import Family, Steps
+from dbnkit.anomaly.surprise.switchboard import SWITCHES
+from dbnkit.cpds.hold import Hold
+from dbnkit.model import Model
+from dbnkit.network.values import MISSING
+from dbnkit.network.variables import Continuous, Ref, Variable
+from dbnkit.runtime import queries
+
+MOST_CHANNELS = 5
+
+
+class _Cause(NamedTuple):
+    kind: str
+    channel: str
+    observed: Any
+    expected: Any
+
+
+class Explainer:
+    """Turns the findings in one sequence into events.
+
+    Args:
+        recording: The sequence as it was read, for the states of switches that no mode stands for.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        calibration: Calibration,
+        names: Names,
+        steps: Steps,
+        recording: Mapping[str, Any],
+    ) -> None:
+        self._model, self._calibration, self._names = model, calibration, names
+        self._steps, self._recording = steps, recording
+        followed = {f: each.adapted(steps.signals[f]) for f, each in calibration.baselines.items()}
+        self._adapted = {family: pair[0] for family, pair in followed.items()}
+        self._habits = {family: pair[1].T for family, pair in followed.items()}
+
+    def events(self, id_: str, threshold: float) -> list[Event]:
+        """The events whose scores reach `threshold`, or else the highest, strongest first."""
+        scores, events = self._calibration.scores(self._adapted), list[Event]()
+        unexplained = {family: signal.copy() for family, signal in self._adapted.items()}
+        for finding in search(self._calibration, unexplained, min(threshold, scores.max())):
+            event = self._event(id_, finding)
+            host = next((i for i, each in enumerate(events) if _takes_in(each, event)), None)
+            if host is None:
+                events.append(event)
+            else:
+                events[host] = _joined(events[host], event)
+        return [replace(e, peak=e.start + int(scores[e.start : e.end].argmax())) for e in events]
+
+    def _event(self, id_: str, finding: Finding) -> Event:
+        start, end, score, clues = finding
+        causes: dict[str, _Cause] = {}
+        for cause in (cause for clue in clues for cause in self._causes(clue, start, end)):
+            causes.setdefault(cause.channel, cause)
+        blank = _Cause("unlikely", clues[0].family.variable.name, None, None)
+        kinds, *fields = zip(*list(causes.values())[:MOST_CHANNELS] or [blank], strict=True)
+        return Event(id_, start, end, start, score, kinds[0], *fields)
+
+    def _causes(self, clue: Clue, start: int, end: int) -> Iterator[_Cause]:
+        (kind, variable), steps = clue.family, np.arange(start, end)
+        if kind == "toggle":
+            yield from self._toggle(clue.column, steps)
+        elif not isinstance(variable, Continuous):
+            yield from self._switches(variable, steps)
+        elif kind == "level":
+            yield from self._sensor("level", clue.family, clue.column, steps)
+        elif kind == "residual":
+            steps = np.array([clue.step]) if clue.window == 1 else steps
+            name = "spike" if len(steps) == 1 else "drift"
+            yield from self._sensor(name, clue.family, clue.column, steps)
+        elif kind == "spread":
+            residual = Family("residual", variable)
+            if self._adapted[clue.family][clue.column, steps].sum() < 0:
+                yield from self._sensor("steady", residual, clue.column, steps)
+            else:
+                worst = abs(self._adapted[residual][clue.column, steps]).argmax()
+                yield from self._sensor("noise", residual, clue.column, steps[[worst]])
+        else:  # the evidence is of all channels together, so the one furthest off stands for them
+            family = next(f for f in self._steps.expected if f.variable == variable)
+            errors = self._adapted[family][:, steps] ** 2
+            channel = int(errors.sum(1).argmax())
+            name = "dynamics" if kind == "rival" else "unlikely"
+            yield from self._sensor(name, family, channel, steps[[errors[channel].argmax()]])
+
+    def _sensor(
+        self, kind: str, family: Family, channel: int, steps: np.ndarray
+    ) -> Iterator[_Cause]:
+        """A channel's mean over some steps, beside what the fleet and its own past suggested."""
+        variable, (mean, deviation) = family.variable, self._steps.expected[family]
+        expected = mean[steps] + deviation[steps] * self._habits[family][steps]
+        pairs = np.stack([self._steps.values[variable][steps, channel], expected[:, channel]], 1)
+        if len(pairs := pairs[~np.isnan(pairs).any(1)]):
+            readings = (self._names.reading(variable, channel, each) for each in pairs.mean(0))
+            yield _Cause(kind, self._names.sensor(variable, channel), *readings)
+
+    def _toggle(self, switch: int, steps: np.ndarray) -> Iterator[_Cause]:
+        """One switch's first change in some steps, or else the one that led to its odd state."""
+        codes, mode = self._steps.values[SWITCHES][:, switch], self._model.net.variable("mode")
+        changes = 1 + np.flatnonzero(np.diff(codes[: steps[-1] + 1]))
+        step = next(iter([*changes[changes >= steps[0]], *changes[-1:]]), steps[0])
+        name, observed = list(self._states(mode, step).items())[switch]
+        expected = self._states(mode, step - 1)[name] if len(changes) else self._names.usual(switch)
+        if observed != expected:
+            yield _Cause("switch", name, observed, expected)
+
+    def _states(self, variable: Variable, step: int) -> dict[str, Any]:
+        state = self._steps.values[variable][step]
+        return self._names.switches(variable, state, self._recording, step)
+
+    def _switches(self, variable: Variable, steps: np.ndarray) -> Iterator[_Cause]:
+        """The switches that changed out of turn, or that stayed when a change was due."""
+        states = self._steps.values[variable]
+        surprisal = np.nan_to_num(self._steps.signals[Family("surprisal", variable)][0, steps])
+        held = isinstance(self._model.net[variable], Hold)
+        changed = (states[steps] != states[steps - 1]) & (steps > 0) & held
+        if surprisal[changed].sum() > surprisal.sum() / 2:
+            notable = (surprisal >= surprisal[changed].max() / 3) | (steps == steps[0])
+            for step in steps[changed & notable]:
+                before = self._states(variable, step - 1)
+                yield from self._differences("switch", variable, step, before)
+        else:
+            step = steps[np.where(changed, -np.inf, surprisal).argmax()]
+            due = self._names.switches(variable, self._likeliest(variable, step))
+            yield from self._differences(
+                "overdue" if held and step else "switch", variable, step, due
+            )
+
+    def _differences(
+        self, kind: str, variable: Variable, step: int, expected: dict[str, Any]
+    ) -> Iterator[_Cause]:
+        for name, observed in self._states(variable, step).items():
+            if name in expected and observed != expected[name]:
+                yield _Cause(kind, name, observed, expected[name])
+
+    @torch.no_grad()
+    def _likeliest(self, variable: Variable, step: int) -> int:
+        """The likeliest state at a step, if it is drawn afresh and its parents are at theirs."""
+        cpd = self._model.net[variable]
+        cpd = cpd.cpd if isinstance(cpd, Hold) else cpd
+        cpd = cpd.opening if step < cpd.order else cpd
+        if cpd is None:
+            return MISSING
+        device = self._model.device
+        parents = [torch.as_tensor(self._value(ref, step), device=device) for ref in cpd.parents]
+        return int(cpd.log_prob(torch.arange(variable.size, device=device), *parents).argmax())
+
+    def _value(self, ref: Ref, step: int) -> np.ndarray:
+        if ref.variable.hidden:
+            return self._beliefs[ref.variable.name][0][step - ref.lag].argmax().cpu().numpy()
+        value = self._steps.values[ref.variable][step - ref.lag]
+        return np.nan_to_num(value) if ref.continuous else np.maximum(value, 0)
+
+    @cached_property
+    def _beliefs(self) -> Any:
+        return queries.beliefs(self._model._engine, [self._steps.values], ["0"], "predict")
+
+
+def _takes_in(strong: Event, weak: Event) -> bool:
+    """Whether a weaker event is the continuation or the echo of one that it touches."""
+    touching = weak.start <= strong.end and strong.start <= weak.end
+    alike = (weak.kind, weak.channels[0]) == (strong.kind, strong.channels[0])
+    return touching and (alike or weak.end - weak.start <= strong.end - strong.start)
+
+
+def _joined(strong: Event, weak: Event) -> Event:
+    rows = [
+        row for e in (strong, weak) for row in zip(e.channels, e.observed, e.expected, strict=True)
+    ]
+    distinct = [
+        row
+        for i, row in enumerate(rows)
+        if i < len(strong.channels) or row[0] not in strong.channels
+    ]
+    channels, observed, expected = zip(*distinct[:MOST_CHANNELS], strict=True)
+    start, end = min(strong.start, weak.start), max(strong.end, weak.end)
+    return replace(
+        strong, start=start, end=end, channels=channels, observed=observed, expected=expected
+    )

@@ -1,0 +1,169 @@
+"""From a model's predictions to signals: series that stay near a constant while all is well."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from dbnkit.anomaly.surprise import terms
+from dbnkit.anomaly.surprise.envelope import Envelope
+from dbnkit.anomaly.surprise.switchboard import SWITCHES, Codebook, Switchboard
+from dbnkit.cpds.regression import Regression
+from dbnkit.model import Model
+from dbnkit.network.dbn import DBN
+from dbnkit.network.observations import length
+from dbnkit.network.values import MISSING, Columns
+from dbnkit.network.variables import Continuous, Discrete, Variable
+from dbnkit.runtime.stream import Stream
+
+Kind = Literal["residual", "spread", "level", "surprisal", "rival", "toggle"]
+
+# Residuals beyond this many deviations grow only as their logarithm.
+KNEE = 5.0
+# The most that one step can say for or against a hidden state, in nats.
+MOST_PER_STEP = 5.0
+# The surprisal of a step that the model rules out.
+IMPOSSIBLE = 1e4
+# Sequences are predicted together until they hold this many values.
+GROUP_VALUES = 2**22
+
+
+class Family(NamedTuple):
+    """The signals of one kind for one variable.
+
+    residual   for each channel of a regression, its error in predictive deviations
+    spread     the size of that error
+    level      for each continuous channel, its distance from the envelope, in deviations
+    surprisal  for any variable but a regression, -log p(value | past)
+    rival      for each state of the hidden parents, its log-likelihood ratio to the prediction
+    toggle     for each switch of a mode, its surprisal by itself
+    """
+
+    kind: Kind
+    variable: Variable
+
+    @property
+    def in_nats(self) -> bool:
+        return self.kind in ("surprisal", "rival", "toggle")
+
+
+TOGGLES = Family("toggle", SWITCHES)
+
+Signals = dict[Family, np.ndarray]
+
+
+class Steps(NamedTuple):
+    """T steps of one sequence, as a `Reference` sees them.
+
+    Attributes:
+        values: The data.
+        signals: `[width, T]` for each family, NaN where there is nothing to say.
+        expected: For residuals and levels, the mean and the deviation, `[T, D]` each.
+    """
+
+    values: Columns
+    signals: Signals
+    expected: dict[Family, tuple[np.ndarray, np.ndarray]]
+
+
+def families(net: DBN, codebook: Codebook | None) -> dict[Family, int]:
+    """Every family that a network gives rise to, with its number of signals."""
+    found = {}
+    for variable in terms.watched(net):
+        if isinstance(net[variable], Regression):
+            found[Family("residual", variable)] = found[Family("spread", variable)] = variable.size
+        else:
+            found[Family("surprisal", variable)] = 1
+        if isinstance(variable, Continuous):
+            found[Family("level", variable)] = variable.size
+        if (rivals := terms.rival_count(net, variable)) > 1:
+            found[Family("rival", variable)] = rivals
+    if codebook and "mode" in net.variables:
+        found[TOGGLES] = int(codebook.owners[-1]) + 1
+    return found
+
+
+def measured(net: DBN) -> list[Variable]:
+    """The variables that have envelopes."""
+    return [variable for variable in net.variables.values() if isinstance(variable, Continuous)]
+
+
+def context_of(net: DBN) -> Variable | None:
+    """The first observed discrete variable, by whose states the envelopes differ."""
+    observed = (v for v in net.variables.values() if isinstance(v, Discrete) and not v.hidden)
+    return next(observed, None)
+
+
+class Reference:
+    """What is normal: a fitted model, the envelope of each continuous variable, and, if there are
+    several switches, the habits of each."""
+
+    def __init__(
+        self, model: Model, envelopes: Mapping[Variable, Envelope], switchboard: Switchboard | None
+    ) -> None:
+        self.model, self.envelopes, self.switchboard = model, dict(envelopes), switchboard
+        self._families, self._context = families(model.net, None), context_of(model.net)
+        self._jitter = {variable: each.jitter for variable, each in envelopes.items()}
+
+    @classmethod
+    def around(cls, model: Model, fleet: list[Columns], codebook: Codebook | None) -> Reference:
+        """Learn the rest from the sequences to which the model was fitted."""
+        envelopes = {v: Envelope.fit(fleet, v, context_of(model.net)) for v in measured(model.net)}
+        if codebook is None or SWITCHES not in fleet[0]:
+            return cls(model, envelopes, None)
+        codes = [sequence[SWITCHES] for sequence in fleet]
+        return cls(model, envelopes, Switchboard.fit(codes, codebook.owners))
+
+    def read(self, sequences: list[Columns]) -> Iterator[tuple[int, Steps]]:
+        """Each sequence's position and steps, in any order, a few sequences at a time."""
+        width = sum(self._families.values())
+        groups = np.cumsum([length(sequence) * width for sequence in sequences]) // GROUP_VALUES
+        for group in np.split(np.arange(len(sequences)), np.flatnonzero(np.diff(groups)) + 1):
+            chosen = [modelled(sequences[position]) for position in group]
+            for i, prediction in terms.predict(self.model._engine, chosen, self._jitter):
+                steps = self._steps(sequences[group[i]], prediction)
+                if self.switchboard:
+                    steps.signals[TOGGLES] = self.switchboard.surprisal(steps.values[SWITCHES])
+                yield int(group[i]), steps
+
+    def latest(self, stream: Stream, codes: np.ndarray | None) -> Steps:
+        """The step that a stream of this model took last. `codes` are the switches' at the step
+        before it, and at it."""
+        steps = self._steps(*terms.latest(stream, self._jitter))
+        if self.switchboard and codes is not None:
+            steps.signals[TOGGLES] = self.switchboard.surprisal(codes)[:, 1:]
+        return steps
+
+    def _steps(self, values: Columns, prediction: terms.Prediction) -> Steps:
+        steps = Steps(values, {}, {})
+        for family in self._families:
+            kind, variable = family
+            predicted, column = prediction[variable], values[variable]
+            if kind == "surprisal":
+                absent = np.isnan(column).all(1) if column.ndim > 1 else column == MISSING
+                signal = np.where(absent, np.nan, predicted.surprisal.clip(max=IMPOSSIBLE))[:, None]
+            elif kind == "rival":
+                signal = predicted.rivals.clip(-MOST_PER_STEP, MOST_PER_STEP)
+            elif kind == "spread":
+                signal = abs(steps.signals[Family("residual", variable)].T)
+            else:
+                mean, deviation = steps.expected[family] = (
+                    self.envelopes[variable].expect(values, variable, self._context)
+                    if kind == "level"
+                    else (predicted.mean, predicted.deviation)
+                )
+                signal = _tempered((column - mean) / deviation)
+            steps.signals[family] = np.ascontiguousarray(signal.T, dtype=np.float64)
+        return steps
+
+
+def modelled(sequence: Columns) -> Columns:
+    """Only the network's own variables."""
+    return {variable: values for variable, values in sequence.items() if variable is not SWITCHES}
+
+
+def _tempered(errors: np.ndarray) -> np.ndarray:
+    excess = np.log(np.clip(abs(errors) / KNEE, 1, 1e100))
+    return errors.clip(-KNEE, KNEE) * (1 + excess)

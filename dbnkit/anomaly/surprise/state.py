@@ -1,0 +1,75 @@
+"""What the surprise score keeps in a model file. Every later release must be able to read it."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from dbnkit.anomaly.surprise.envelope import Envelope
+from dbnkit.anomaly.surprise.recurrence import Baseline, Calibration, Gauge
+from dbnkit.anomaly.surprise.signals import TOGGLES, Reference, context_of, families, measured
+from dbnkit.anomaly.surprise.switchboard import Codebook, Switchboard
+from dbnkit.model import Model
+
+LONGEST_WINDOW = 2**16
+
+_POSITIVE = {"scale", "span", "variance", "weights", "units"}
+
+
+def describe(reference: Reference, calibration: Calibration) -> dict[str, Any]:
+    signals = [
+        {"kind": family.kind, **vars(calibration.baselines[family]), **vars(gauge)}
+        for family, gauge in calibration.gauges.items()
+    ]
+    return {
+        "envelopes": [vars(envelope) for envelope in reference.envelopes.values()],
+        "switchboard": reference.switchboard and vars(reference.switchboard),
+        "signals": signals,
+        **{name: getattr(calibration, name) for name in ("location", "scale", "span")},
+    }
+
+
+def rebuild(
+    model: Model, codebook: Codebook | None, saved: dict[str, Any]
+) -> tuple[Reference, Calibration]:
+    """The inverse of `describe`. A state that does not fit the model raises `ValueError`."""
+    net, context = model.net, context_of(model.net)
+    envelopes = {}
+    for variable, fields in zip(measured(net), saved["envelopes"], strict=True):
+        size = variable.size
+        table = (1 + (context.size if context else 0), size)
+        envelopes[variable] = Envelope(
+            **_arrays(fields, centre=table, scale=table, precision=(size, size), jitter=(size,))
+        )
+
+    widths, switchboard = families(net, codebook), None
+    if codebook and TOGGLES in widths:
+        codes = codebook.owners.shape
+        switchboard = Switchboard(
+            **_arrays(saved["switchboard"], keep=codes, leave=codes, enter=codes)
+        )
+
+    baselines, gauges = {}, {}
+    for family, fields in zip(widths, saved["signals"], strict=True):
+        if fields["kind"] != family.kind:
+            raise ValueError("the score's signals do not fit the model")
+        width, windows = (widths[family],), np.asarray(fields["windows"], np.int64)
+        count = (len(windows),)
+        if not ((np.diff(windows, prepend=0) > 0).all() and windows[-1] <= LONGEST_WINDOW):
+            raise ValueError("the score's windows are out of order, or too long")
+        baselines[family] = Baseline(**_arrays(fields, mean=width, variance=width, weights=(2,)))
+        gauges[family] = Gauge(
+            windows, **_arrays(fields, units=count + width, location=count, scale=count)
+        )
+    law = map(float, _arrays(saved, location=(), scale=(), span=()).values())
+    return Reference(model, envelopes, switchboard), Calibration(baselines, gauges, *law)
+
+
+def _arrays(fields: dict[str, Any], **shapes: tuple[int, ...]) -> dict[str, np.ndarray]:
+    arrays = {name: np.asarray(fields[name], np.float64) for name in shapes}
+    for name, array in arrays.items():
+        sound = np.isfinite(array) & (array > (0 if name in _POSITIVE else -np.inf))
+        if array.shape != shapes[name] or not sound.all():
+            raise ValueError(f"the score's {name!r} does not fit the model")
+    return arrays
