@@ -35,11 +35,13 @@ WINDOWS = {
 FEWEST_BLOCKS = SHORTEST_BLOCK = 32
 # The fleet's mean and variance count for at least the first number of a sequence's own steps.
 FEWEST_STEPS, FIXED = 16.0, 1e12
-# The chance that any block of a normal fleet is set aside.
-REJECTION = 0.1
+# A block with a higher score takes no part in setting the scales. That is 2% of normal ones.
+SUSPECT = 4.0
+# The number of blocks of a normal fleet that are expected to be left out of the threshold too.
+REJECTED = 0.5
 # The theory's scale of 1 counts for this many maxima.
-PRIOR_MAXIMA = 10
-ROUNDS = 5
+PRIOR_MAXIMA = 30
+ROUNDS = 3
 
 
 class Block(NamedTuple):
@@ -66,18 +68,24 @@ def calibrate(
     normal = np.ones(len(blocks), bool)
     for attempt in range(ROUNDS):
         calibration, peaks = _estimate(fleet, blocks, span, normal, wary=not attempt)
-        kept, normal = normal, peaks <= max(np.log(len(blocks) / REJECTION), np.median(peaks))
-        if attempt and (kept == normal).all():
-            break
-    return calibration, kept
+        location, scale = _gumbel(peaks)
+        normal = peaks <= max(location + SUSPECT * scale, np.median(peaks))
+
+    # The wider the fleet is than its model says, the less a far-out block proves.
+    misfit = np.median(np.concatenate([gauge.scale for gauge in calibration.gauges.values()]))
+    limit = location + scale * misfit * max(np.log(len(blocks) / REJECTED), SUSPECT)
+    location, scale = _tail(peaks[normal | (peaks <= limit)])
+    typical = max(_typical_length(fleet), span)  # the law so far is that of a block
+    location += scale * np.log(typical / span)
+    return replace(calibration, location=float(location), scale=float(scale), span=typical), normal
 
 
 def _estimate(
     fleet: dict[int, Signals], blocks: list[Block], span: float, normal: np.ndarray, wary: bool
 ) -> tuple[Calibration, np.ndarray]:
-    """One round, with each block's score. A `wary` one allows for nearly half being anomalous."""
+    """One round, with each block's peak. A `wary` one comes before any has been set aside."""
     usual = [block for block, keep in zip(blocks, normal, strict=True) if keep]
-    longest = np.median([steps_in(signals) for signals in fleet.values()])
+    longest = _typical_length(fleet)
     baselines, gauges = {}, {}
     adapted: dict[int, Signals] = {sequence: {} for sequence in fleet}
     for family in next(iter(fleet.values())):
@@ -96,9 +104,11 @@ def _estimate(
     calibration = Calibration(baselines, gauges, 0.0, 1.0, span)
     scores = {sequence: calibration.scores(signals) for sequence, signals in adapted.items()}
     peaks = np.array([scores[i][a:b].max() - calibration.allowance(b - a) for i, a, b in blocks])
-    location, scale = _gumbel(peaks[normal], wary) if wary else _tail(peaks[normal])
-    calibration = replace(calibration, location=float(location), scale=float(scale))
-    return calibration, calibration.rescale(peaks)
+    return calibration, peaks
+
+
+def _typical_length(fleet: dict[int, Signals]) -> float:
+    return float(np.median([steps_in(signals) for signals in fleet.values()]))
 
 
 def _baseline(family: Family, pieces: list[np.ndarray]) -> Baseline:
@@ -109,8 +119,9 @@ def _baseline(family: Family, pieces: list[np.ndarray]) -> Baseline:
     squares = np.array([np.nansum(piece**2, 1) for piece in pieces]) / counts.clip(1)
     share = counts / counts.sum(0).clip(1)
     mean = (share * means).sum(0) * (family.kind in ("spread", "surprisal", "toggle"))
-    variance = (share * (squares - 2 * means * mean + mean**2)).sum(0).clip(0.05)
     enough = counts > 1
+    moments = np.ma.array(squares - 2 * means * mean + mean**2, mask=~enough)
+    variance = np.ma.median(moments, 0).filled(1.0).clip(0.05)
     if family.in_nats or not enough.any():
         return Baseline(mean, variance, np.full(2, FIXED))
     logs = np.log((squares - means**2) / variance + 0.1)
@@ -130,18 +141,20 @@ def _gauge(
         in_deviations = np.sqrt(2 * np.log1p(span / windows).clip(0.5))  # that of white noise
         white = np.sqrt(windows * (1 - 2 / np.pi if family.kind == "spread" else 1))
         units = np.maximum(typical / in_deviations[:, None], white[:, None])
-    return Gauge(windows, units, *_gumbel(nats(family, (maxima / units).max(2)), wary))
+    laws = [_gumbel(each) for each in nats(family, (maxima / units).max(2)).T]
+    return Gauge(windows, units, *np.transpose(laws))
 
 
-def _gumbel(maxima: np.ndarray, wary: bool) -> tuple[np.ndarray, np.ndarray]:
-    """The location and scale of maxima, along the first axis, from two quantiles.
-
-    Where the model is right the scale is 1, so it is never taken for less.
-    """
-    levels = np.array([0.15, 0.5] if wary else [0.3, 0.8])
-    (low, high), reduced = np.quantile(maxima, levels, axis=0), -np.log(-np.log(levels))
-    scale = np.maximum((high - low) / (reduced[1] - reduced[0]), 1.0)
-    return np.median(maxima, 0) + scale * np.log(np.log(2)), scale
+def _gumbel(maxima: np.ndarray) -> tuple[float, float]:
+    """The location and scale of maxima, from their lower half, and then from all that are not far
+    out by that. Where the model is right the scale is 1, so it is never taken for less."""
+    usual = maxima
+    for levels in ([0.1, 0.4], [0.2, 0.6], [0.3, 0.8]):
+        (low, high), reduced = np.quantile(usual, levels), -np.log(-np.log(levels))
+        scale = max((high - low) / (reduced[1] - reduced[0]), 1.0)
+        location = high - scale * reduced[1]
+        usual = maxima[maxima <= location + SUSPECT * scale]
+    return location, scale
 
 
 def _tail(maxima: np.ndarray) -> tuple[float, float]:

@@ -19,6 +19,8 @@ from dbnkit.network.variables import Variable
 PRIOR_SEQUENCES = 3
 # Added to the correlations' diagonal, so that no channel is expected exactly.
 RIDGE = 0.05
+# Steps with gaps are solved this many at a time.
+ROWS = 1024
 
 
 @dataclass(frozen=True)
@@ -74,16 +76,17 @@ class Envelope:
         standard = (values - self.centre[state]) / self.scale[state]
         missing = np.isnan(standard)
         pull = np.nan_to_num(standard) @ self.precision
-        counts = missing.sum(1)
+        own, counts = np.tile(self.precision.diagonal(), (len(values), 1)), missing.sum(1)
         for count in np.unique(counts[(counts > 0) & (counts < variable.size)]):
-            # The missing channels take their conditional means.
-            rows = np.flatnonzero(counts == count)
-            gaps = np.nonzero(missing[rows])[1].reshape(-1, count)
-            block, fill = self.precision[gaps[:, :, None], gaps[:, None]], np.zeros_like(pull[rows])
-            means = np.linalg.solve(block, -np.take_along_axis(pull[rows], gaps, 1)[..., None])
-            np.put_along_axis(fill, gaps, means[..., 0], 1)
-            pull[rows] += fill @ self.precision
-        own = self.precision.diagonal()
+            alike = np.flatnonzero(counts == count)
+            for rows in np.split(alike, range(ROWS, len(alike), ROWS)):
+                # Summing channels out leaves the Schur complement of their block as the precision.
+                gaps = np.nonzero(missing[rows])[1].reshape(-1, count)
+                block, cross = self.precision[gaps[:, :, None], gaps[:, None]], self.precision[gaps]
+                solved = np.linalg.solve(block, cross)
+                pull[rows] -= np.einsum("rm,rmd->rd", pull[rows[:, None], gaps], solved)
+                own[rows] -= (cross * solved).sum(1)
+        own[missing] = np.nan
         return values - self.scale[state] * pull / own, self.scale[state] / np.sqrt(own)
 
 

@@ -15,8 +15,10 @@ from dbnkit.anomaly.surprise.signals import Family, Signals
 
 # Sums are judged as Student t variables with this many degrees of freedom.
 FREEDOM = 100.0
-# A sequence's own variance counts as at least this share of the fleet's.
+# A sequence's own variance counts as at least this share of the fleet's, or of the model's.
 QUIETEST = 0.1
+# The Pareto shape of the tail of a sum that is far wider than the model says.
+HEAVIEST = 0.25
 # Long sequences are scored this many steps at a time.
 SLICE = 2**12
 
@@ -51,7 +53,8 @@ class Baseline:
         squares = totals[2] + (centred**2).cumsum(1)
         ratio = (squares / self.variance[:, None] + self.weights[1]) / (count + self.weights[1])
         totals = np.stack([count[:, -1:], total[:, -1:], squares[:, -1:]])
-        return centred / np.sqrt(ratio.clip(QUIETEST)), self.mean[:, None] + offset, totals
+        ratio = ratio.clip(QUIETEST / self.variance[:, None].clip(1))
+        return centred / np.sqrt(ratio), self.mean[:, None] + offset, totals
 
     def adapted(self, signal: np.ndarray) -> tuple[np.ndarray, ...]:
         """`follow` for a whole sequence, without the totals."""
@@ -85,7 +88,10 @@ class Gauge:
         return self.weigh(family, sums / self.units.T[..., None])
 
     def weigh(self, family: Family, standard: np.ndarray) -> np.ndarray:
-        return (nats(family, standard) - self.location[:, None]) / self.scale[:, None]
+        """Maxima that are wider than the model says are taken to have a heavier tail too."""
+        excess = (nats(family, standard) - self.location[:, None]) / self.scale[:, None]
+        shape = np.maximum(HEAVIEST * (1 - 1 / self.scale[:, None]), 1e-12)
+        return np.minimum(excess, np.log1p(shape * excess.clip(0)) / shape)
 
 
 @dataclass(frozen=True)

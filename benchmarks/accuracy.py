@@ -1,0 +1,213 @@
+"""Measure the surprise score, with its defaults, on simulated and on real recordings.
+
+    python -m benchmarks.accuracy [--seeds N] [PART ...]
+
+The real recordings are found through DBNKIT_DATA, and their parts are skipped without it.
+"""
+
+from __future__ import annotations
+
+import argparse
+import os
+import warnings
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import dbnkit as dk
+from benchmarks import synthetic
+from dbnkit.anomaly import Assessment, Detector, evaluation
+from dbnkit.data import Recordings
+from dbnkit.flights.simulator import EVENTS, simulate
+
+FRESH = 500
+Row = dict[str, object]
+# Fault-free recordings, other recordings, and the labels of the others' steps.
+Case = tuple[Recordings, Recordings, list[np.ndarray]]
+
+
+def kinds(seeds: range) -> Iterator[Row]:
+    """Fleets of 100 normal and 10 anomalous flights, whole and with 3% of the readings missing."""
+    for kind in synthetic.KINDS:
+        runs = []
+        for seed in seeds:
+            fleet = synthetic.fleet(kind, seed)
+            gapped = _with_gaps(fleet.sequences, 0.03, seed)
+            scores = Detector().fit(gapped).assess(gapped).scores
+            runs.append(
+                _trial(fleet, seed) | {"AUC with gaps": evaluation.auc(fleet.labels, scores)}
+            )
+        yield {"kind": kind, **_summary(runs)}
+
+
+def crowded(seeds: range) -> Iterator[Row]:
+    """Fleets of 70 normal and 30 anomalous flights."""
+    for kind in ("mode", "sensor"):
+        runs = [_trial(synthetic.fleet(kind, seed, 70, 30), seed) for seed in seeds]
+        yield {"kind": kind, **_summary(runs)}
+
+
+def clean(seeds: range) -> Iterator[Row]:
+    """Fitted to 100 normal flights, and scored on fresh ones with 30 anomalous of each kind."""
+    runs: dict[str, list[dict[str, float]]] = {kind: [] for kind in synthetic.KINDS}
+    for seed in seeds:
+        training = synthetic.fleet("mode", seed, anomalous=0)
+        detector = Detector().fit(training.sequences)
+        for kind, done in runs.items():
+            fresh = training.world.draw(kind, seed + 10**6, FRESH, 30)
+            found = detector.assess(fresh.sequences)
+            alarms = {"false alarms %": 100 * found.flagged[:FRESH].mean()}
+            done.append(_measures(fresh, found) | alarms)
+    yield from ({"kind": kind, **_summary(done)} for kind, done in runs.items())
+
+
+def approaches(seeds: range) -> Iterator[Row]:
+    """Fitted to 100 normal simulated approaches; scored on 300 more, and 5 with each event."""
+    detector = Detector().fit(simulate(100, seed=seeds[0]).recordings)
+    fleet = simulate(300 + 5 * len(EVENTS), events=dict.fromkeys(EVENTS, 5), seed=seeds[0] + 10**6)
+    found, kind_of = detector.assess(fleet.recordings), {e.id: e.kind for e in fleet.events}
+    event = np.array([kind_of.get(id_, "none") for id_ in found.ids])
+    yield {"event": "none", "flagged %": 100 * found.flagged[event == "none"].mean()}
+    for kind in EVENTS:
+        among = np.isin(event, ["none", kind])
+        auc = evaluation.auc(event[among] == kind, found.scores[among])
+        yield {"event": kind, "flagged %": 100 * found.flagged[event == kind].mean(), "AUC": auc}
+
+
+def alfa(folder: Path, papers: tuple[str, ...] = ("kl", "ll", "var")) -> Iterator[Row]:
+    """Fitted to the flights without a fault, and scored on the others."""
+    flights = dk.read(folder)
+    tables = [pd.read_csv(folder / f"{id_}.csv") for id_ in flights.ids]
+    faulty = np.array(["field.data" in table for table in tables])
+    marks = (table["field.data"].fillna(0).ne(0) for table in tables if "field.data" in table)
+    labels = [mark.cummax().to_numpy() for mark in marks]
+    yield from _by_score([(flights[~faulty], flights[faulty], labels)], papers)
+
+
+def spacecraft(folder: Path) -> Iterator[Row]:
+    """One detector for each channel, fitted to its training file and scored on its test file."""
+    cases = []
+    for file in sorted(folder.glob("*_train.parquet")):
+        training, test = dk.read(file), file.with_name(file.name.replace("_train", "_test"))
+        labels = [pd.read_parquet(test)["anomaly"].to_numpy() > 0]
+        cases.append((training, dk.read(test, options=training.options), labels))
+    yield from _by_score(cases, ("kl", "ll", "var", "smm"))
+
+
+def dashlink(folder: Path) -> Iterator[Row]:
+    """The top events of NASA's flights, with the threshold so low that each flight has some.
+
+    An event counts as a dropout if its first channel is missing within a step of its peak.
+    """
+    flights = dk.read(folder)
+    for event in Detector(false_alarm_rate=0.999).fit(flights).assess(flights).events[:10]:
+        channel = flights[flights.ids.index(event.id)][event.channels[0]]
+        dropout = pd.isna(channel[max(event.peak - 1, 0) : event.peak + 2]).any()
+        yield {"id": event.id, "score": event.score, "dropout": dropout, "event": event.sentence}
+
+
+def _trial(fleet: synthetic.Fleet, seed: int) -> dict[str, float]:
+    detector = Detector().fit(fleet.sequences)
+    alarms = detector.assess(fleet.world.draw("mode", seed + 10**6, FRESH, 0).sequences).flagged
+    found = detector.assess(fleet.sequences)
+    return _measures(fleet, found) | {"false alarms %": 100 * alarms.mean()}
+
+
+def _measures(fleet: synthetic.Fleet, found: Assessment) -> dict[str, float]:
+    """`named first` counts the events that overlap a change to a sensor."""
+    named = [
+        event.channels[0] == f"sensor_{each.channel}"
+        for event in found.events
+        for each in fleet.injected
+        if event.id == str(each.flight) and event.start < each.end and each.start < event.end
+        if each.channel is not None and each.end - each.start in (1, 60)
+    ]
+    return {
+        "AUC": evaluation.auc(fleet.labels, found.scores),
+        "flagged %": 100 * found.flagged[fleet.labels].mean(),
+        "sensor events": len(named),
+        "named first": sum(named),
+    }
+
+
+def _summary(runs: list[dict[str, float]]) -> Row:
+    table, counts = pd.DataFrame(runs), ["sensor events", "named first"]
+    alarms = table["false alarms %"]
+    return {
+        **table.drop(columns=counts).mean(),
+        "their range": f"{alarms.min():.1f} to {alarms.max():.1f}",
+        "least AUC": table["AUC"].min(),
+        **table[counts].sum(),
+    }
+
+
+def _with_gaps(flights: list[synthetic.Flight], share: float, seed: int) -> list[synthetic.Flight]:
+    rng = np.random.default_rng([seed, 2])
+    lost = (rng.random(flight["sensors"].shape) < share for flight in flights)
+    return [
+        flight | {"sensors": np.where(gaps, np.nan, flight["sensors"])}
+        for flight, gaps in zip(flights, lost, strict=True)
+    ]
+
+
+def _by_score(cases: list[Case], papers: tuple[str, ...]) -> Iterator[Row]:
+    """Steps are pooled within a case, and the cases' figures are averaged."""
+    labels = [label for case in cases for label in case[2]]
+    for score in ("surprise", *papers):
+        found = [Detector(score).fit(training).assess(test) for training, test, _ in cases]
+        traces = [each.steps or [] for each in found]
+        row: Row = {"score": score, **_ranking(cases, traces)}
+        if (threshold := found[0].threshold) is not None:
+            alarms = [trace > threshold for each in traces for trace in each]
+            delays, normal = evaluation.delays(labels, alarms), ~np.concatenate(labels)
+            row |= {
+                "faults found": f"{np.isfinite(delays).sum()} of {len(delays)}",
+                "median delay": np.nanmedian(delays),
+                "false alarms": evaluation.false_alarms(labels, alarms),
+                "normal steps": normal.sum(),
+                "in alarm %": 100 * np.concatenate(alarms)[normal].mean(),
+            }
+        yield row
+    clocks = [[np.arange(len(label)) for label in case[2]] for case in cases]
+    yield {"score": "the step's number", **_ranking(cases, clocks)}
+
+
+def _ranking(cases: list[Case], traces: list[list[np.ndarray]]) -> dict[str, float]:
+    pairs = [(case[2], each) for case, each in zip(cases, traces, strict=True)]
+    singly = [evaluation.auc(*one) for pair in pairs for one in zip(*pair, strict=True)]
+    return {
+        "AUC": float(np.mean([evaluation.auc(*pair) for pair in pairs])),
+        "AUC by recording": float(np.mean(singly)),
+        "average precision": float(np.mean([evaluation.average_precision(*p) for p in pairs])),
+    }
+
+
+SIMULATED: list[Callable[[range], Iterator[Row]]] = [kinds, crowded, clean, approaches]
+REAL: list[Callable[[Path], Iterator[Row]]] = [alfa, spacecraft, dashlink]
+
+
+def main() -> None:
+    names = [part.__name__ for part in (*SIMULATED, *REAL)]
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("parts", nargs="*", metavar="PART", help=f"out of {', '.join(names)}")
+    parser.add_argument("--seeds", type=int, default=6, help="fleets of each kind")
+    given = parser.parse_args()
+    if unknown := set(given.parts) - set(names):
+        parser.error(f"there is no part {min(unknown)!r}")
+    warnings.simplefilter("ignore", dk.DbnkitWarning)
+    data = os.environ.get("DBNKIT_DATA")
+    for name in given.parts or names:
+        part = [*SIMULATED, *REAL][names.index(name)]
+        print(f"\n{name}: {(part.__doc__ or '').splitlines()[0]}", flush=True)
+        if part in REAL and not (data and Path(data, name).is_dir()):
+            print(f"Skipped: DBNKIT_DATA names no folder that holds {name}/.")
+            continue
+        rows = part(Path(data or "", name) if part in REAL else range(given.seeds))
+        table = pd.DataFrame(rows).to_string(index=False, na_rep="", float_format="{:.3f}".format)
+        print(table, flush=True)
+
+
+if __name__ == "__main__":
+    main()
