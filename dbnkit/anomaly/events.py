@@ -29,6 +29,7 @@ class Event:
             "steady", "dynamics" or "unlikely".
         channels: The sensors and switches responsible, the most responsible first.
         observed, expected: For each of them, a number in the recorder's units or a switch's state.
+            Both are None if no single value is to blame.
     """
 
     id: str
@@ -48,6 +49,8 @@ class Event:
         last = self.end - 1
         when = f"At step {last}" if last == self.start else f"From step {self.start} to {last}"
         what = _SENTENCES[self.kind].format(first, *_shown(self.observed[0], self.expected[0]))
+        if self.observed[0] is None:
+            what = f"{first} was improbable under the model"
         return f"{when}, {what}." + (f" Also involved: {', '.join(others)}." if others else "")
 
 

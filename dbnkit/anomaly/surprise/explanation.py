@@ -18,7 +18,6 @@ from dbnkit.anomaly.surprise.signals import Family, Steps
 from dbnkit.anomaly.surprise.switchboard import SWITCHES
 from dbnkit.cpds.hold import Hold
 from dbnkit.model import Model
-from dbnkit.network.values import MISSING
 from dbnkit.network.variables import Continuous, Ref, Variable
 from dbnkit.runtime import queries
 
@@ -139,10 +138,8 @@ class Explainer:
                 yield from self._differences("switch", variable, step, before)
         else:
             step = steps[np.where(changed, -np.inf, surprisal).argmax()]
-            due = self._names.switches(variable, self._likeliest(variable, step))
-            yield from self._differences(
-                "overdue" if held and step else "switch", variable, step, due
-            )
+            kind = "overdue" if held and step else "switch"
+            yield from self._differences(kind, variable, step, self._likeliest(variable, step))
 
     def _differences(
         self, kind: str, variable: Variable, step: int, expected: dict[str, Any]
@@ -152,16 +149,17 @@ class Explainer:
                 yield _Cause(kind, name, observed, expected[name])
 
     @torch.no_grad()
-    def _likeliest(self, variable: Variable, step: int) -> int:
-        """The likeliest state at a step, if it is drawn afresh and its parents are at theirs."""
-        cpd = self._model.net[variable]
+    def _likeliest(self, variable: Variable, step: int) -> dict[str, Any]:
+        """The likeliest other state at a step, for a fresh draw with the parents at theirs."""
+        cpd, device = self._model.net[variable], self._model.device
         cpd = cpd.cpd if isinstance(cpd, Hold) else cpd
         cpd = cpd.opening if step < cpd.order else cpd
         if cpd is None:
-            return MISSING
-        device = self._model.device
+            return {}
         parents = [torch.as_tensor(self._value(ref, step), device=device) for ref in cpd.parents]
-        return int(cpd.log_prob(torch.arange(variable.size, device=device), *parents).argmax())
+        odds = cpd.log_prob(torch.arange(variable.size, device=device), *parents)
+        ranked = (self._names.switches(variable, int(s)) for s in (-odds).argsort(stable=True))
+        return next((each for each in ranked if each and each != self._states(variable, step)), {})
 
     def _value(self, ref: Ref, step: int) -> np.ndarray:
         if ref.variable.hidden:
@@ -182,16 +180,13 @@ def _takes_in(strong: Event, weak: Event) -> bool:
 
 
 def _joined(strong: Event, weak: Event) -> Event:
-    rows = [
-        row for e in (strong, weak) for row in zip(e.channels, e.observed, e.expected, strict=True)
-    ]
-    distinct = [
-        row
-        for i, row in enumerate(rows)
-        if i < len(strong.channels) or row[0] not in strong.channels
-    ]
-    channels, observed, expected = zip(*distinct[:MOST_CHANNELS], strict=True)
-    start, end = min(strong.start, weak.start), max(strong.end, weak.end)
+    room = MOST_CHANNELS - len(strong.channels)
+    new = [i for i, name in enumerate(weak.channels) if name not in strong.channels][:room]
     return replace(
-        strong, start=start, end=end, channels=channels, observed=observed, expected=expected
+        strong,
+        start=min(strong.start, weak.start),
+        end=max(strong.end, weak.end),
+        channels=(*strong.channels, *(weak.channels[i] for i in new)),
+        observed=(*strong.observed, *(weak.observed[i] for i in new)),
+        expected=(*strong.expected, *(weak.expected[i] for i in new)),
     )
