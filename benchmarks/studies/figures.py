@@ -43,7 +43,8 @@ def shares(scores: pd.DataFrame) -> Figure:
     figure, (panel,) = _panels(1, 1, (7, 3.6), "Synthetic fleets with mode anomalies")
     for method in mean:
         low, high = mean[method] - deviation[method], mean[method] + deviation[method]
-        panel.plot(share, mean[method], "o-", ms=3, color=COLOURS[method], label=TITLES[method])
+        width = 4 if method == "ll" else 1.5  # or SMM's line would hide it
+        panel.plot(share, mean[method], lw=width, color=COLOURS[method], label=TITLES[method])
         panel.fill_between(share, low, high.clip(upper=1), color=COLOURS[method], alpha=0.1, lw=0)
     panel.axhline(0.5, **_CHANCE)
     panel.set(xlabel="anomalous flights (%)", ylabel="AUC", xticks=share)

@@ -47,7 +47,7 @@ def _scorer(trial: Trial) -> Callable[[str, Recordings], np.ndarray]:
         if method == "length":
             return np.array(flights.lengths, dtype=float)
         if method != "ll":
-            return fitted(method).assess(flights).scores
+            return -fitted(method).score_samples(flights)
         model, encoder = fitted("kl").model_, fitted("kl").encoder_
         assert model is not None and encoder is not None
         return variance(step_log_likelihood(model, encoder.transform(flights))).numpy()

@@ -19,6 +19,7 @@ MOST_SWITCHES = 24
 MOST_EVENTS = 8
 
 _SHOWN_SENSORS = 4
+_AFTERMATH = 5  # steps
 _KNOTS = 300
 _MOST_LEVELS = 20_000
 _MOST_RUNS = 1000  # in one lane
@@ -67,7 +68,10 @@ def card(
     named = _by_responsibility(told)
     # The first sensor is there for orientation: in flight data it is usually the altitude.
     shown = [*encoder.sensors[:1], *[name for name in named if name in sensors][:_SHOWN_SENSORS]]
-    order = list(dict.fromkeys([*shown, *named, *_by_responsibility(departures), *sensors]))
+    stirred = _stirred(sensors, scale, told[0]) if events else []
+    order = list(
+        dict.fromkeys([*shown, *named, *stirred, *_by_responsibility(departures), *sensors])
+    )
     shown += [name for name in order if name in sensors][:3]
     kept = set(sorted(switches, key=lambda name: name not in named)[:MOST_SWITCHES])
     return {
@@ -112,6 +116,18 @@ def _departures(
         if departure := findings.outside_band(name, values, band, scale[name], units.get(name)):
             found.append(departure)
     return [finding for _, finding in sorted(found, key=lambda each: -each[0])]
+
+
+def _stirred(
+    sensors: Mapping[str, np.ndarray], scale: Mapping[str, float], finding: Finding
+) -> list[str]:
+    """The two sensors that swing most in a finding and just after it: what a switch set off."""
+
+    def swing(name: str) -> float:
+        values = sensors[name][max(finding.start - 1, 0) : finding.end + _AFTERMATH]
+        return float(np.nan_to_num(np.fmax.reduce(values) - np.fmin.reduce(values)) / scale[name])
+
+    return sorted(sensors, key=swing, reverse=True)[:2]
 
 
 def _by_responsibility(told: list[Finding]) -> list[str]:

@@ -105,7 +105,7 @@ def test_a_chart_reads_out_zooms_and_changes_its_sensors(show, detector, fleet):
 def test_events_get_their_sentences_and_flagged_flights_their_mark(show, detector, fleet):
     found = detector.assess(fleet)
     events = [
-        Event("flight 7", 30, 40, 31, 9.0, "shift", ("speed", "gear"), (175.0, 1), (140.0, 0)),
+        Event("flight 7", 30, 40, 31, 9.0, "drift", ("speed", "gear"), (175.0, 1), (140.0, 0)),
         Event("flight 7", 2, 3, 2, 5.0, "spike", ("height",), (1234.5,), (840.0,)),
     ]
     threshold = np.sort(found.scores)[-2]

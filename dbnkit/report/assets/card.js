@@ -160,8 +160,8 @@ function findingItem(card, { start, end, sentence, readings }, k, zoom) {
   const margin = Math.max(end - start, 30);
   const click = () => zoom(Math.max(start - margin, 0), Math.min(end + margin, card.length) - 1);
   const times = card.clock && new Set([start, end - 1].map((step) => timeAt(card.clock, step)));
-  const details = readings.map(
-    ([name, observed, expected]) => `${name} ${observed}, expected ${expected}`,
+  const details = readings.map(([name, observed, expected]) =>
+    html("span", {}, html("b", {}, name), ` ${observed}, expected ${expected}`),
   );
   return html(
     "li",
@@ -172,7 +172,7 @@ function findingItem(card, { start, end, sentence, readings }, k, zoom) {
       {},
       sentence,
       times && html("span", { class: "faint" }, ` (${[...times].join(" to ")})`),
-      details.length && html("div", { class: "faint" }, details.join("  ·  ")),
+      details.length && html("div", { class: "faint row readings" }, details),
     ),
   );
 }

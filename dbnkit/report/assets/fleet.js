@@ -6,8 +6,8 @@ const PAGE_ROWS = 10;
 function scoreAxis(finite, threshold, from, to) {
   const ends = [finite[0], finite.at(-1), threshold ?? NaN].filter(Number.isFinite);
   const [low, high] = [Math.min(...ends), Math.max(...ends)];
-  const typical = Math.abs(finite[finite.length >> 1]);
-  if (!(typical > 0 && high > 30 * typical)) {
+  const typical = finite.map(Math.abs).sort((a, b) => a - b)[Math.floor(0.6 * finite.length)];
+  if (!(typical > 0 && high > (low > 0 ? 30 : 100) * typical)) {
     return { x: linear(low, high, from, to), marks: ticks(low, high, 6), name: "score" };
   }
   const bend = low > 0 ? Math.log : (value) => Math.asinh(value / typical);

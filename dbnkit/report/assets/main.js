@@ -12,6 +12,15 @@ const SCORE_MEANINGS = new Map(
   }),
 );
 
+function verdict({ threshold, flagged }) {
+  if (threshold === null) {
+    return "This score sets no threshold: a high rank says where to look first, not that something went wrong.";
+  }
+  const above = `above the threshold of ${figure(Number(threshold))}`;
+  if (!flagged) return `Nothing is flagged: no score is ${above}.`;
+  return html("b", {}, `${count(flagged, "recording is", "recordings are")} flagged, ${above}.`);
+}
+
 function summary(report) {
   const steps = report.ranking.steps.reduce((sum, each) => sum + each, 0);
   const facts = [
@@ -21,10 +30,6 @@ function summary(report) {
     count(report.switches.length, "switch", "switches"),
     report.skipped && `${figure(report.skipped)} skipped`,
   ];
-  const verdict =
-    report.threshold === null
-      ? "This score sets no threshold: a high rank says where to look first, not that something went wrong."
-      : `${count(report.flagged, "recording is", "recordings are")} flagged, with a score above ${figure(Number(report.threshold))}.`;
   const meaning = SCORE_MEANINGS.get(report.method);
   return html(
     "header",
@@ -38,7 +43,7 @@ function summary(report) {
       html("code", {}, report.method),
       ` score${meaning ? `: ${meaning}` : ""}.`,
     ),
-    html("p", {}, report.flagged ? html("b", {}, verdict) : verdict),
+    html("p", {}, verdict(report)),
   );
 }
 
