@@ -9,7 +9,7 @@ __path__ = _extend_path(__path__, __name__)
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
-    from dbnkit import anomaly, interop, models
+    from dbnkit import anomaly, interop, models  # type: ignore[attr-defined]
     from dbnkit.coherence import check
     from dbnkit.cpds import durations
     from dbnkit.cpds.autoregression import VARGaussian, VARStudent
@@ -70,7 +70,39 @@ _MEMBERS = {
     "storage": ["load"],
 }
 _HOMES = {name: module for module, names in _MEMBERS.items() for name in names}
-__all__ = sorted([*_MODULES, *_HOMES])
+__all__ = [
+    "CPD",
+    "Categorical",
+    "CoherenceError",
+    "Continuous",
+    "Countdown",
+    "Counter",
+    "DBN",
+    "DataError",
+    "DbnkitError",
+    "DbnkitWarning",
+    "DeclarationError",
+    "Deterministic",
+    "Discrete",
+    "Gaussian",
+    "Hold",
+    "Model",
+    "ModelFileError",
+    "Sequences",
+    "Softmax",
+    "TooLargeError",
+    "VARGaussian",
+    "VARStudent",
+    "align",
+    "anomaly",
+    "check",
+    "compare",
+    "durations",
+    "interop",
+    "load",
+    "models",
+    "read",
+]
 
 
 def __getattr__(name: str) -> Any:

@@ -68,7 +68,7 @@ class _Trial:
         with torch.no_grad():
             for slot in (s for s in net.modules() if isinstance(s, Slot) and s.unset):
                 width = max(slot.raw.shape[-1:], default=1)
-                slot.raw += 0.4 * torch.randn_like(slot.raw) / max(width, 1) ** 0.5
+                slot.raw.add_(0.4 * torch.randn_like(slot.raw) / max(width, 1) ** 0.5)
 
     @cached_property
     def complete(self) -> Sequences:
@@ -171,8 +171,7 @@ class _Trial:
         with tempfile.TemporaryDirectory() as folder:
             self.model.save(Path(folder) / "model.dbn")
             loaded = load(Path(folder) / "model.dbn", classes=map(type, self.net.modules()))
-        scores = (model.log_likelihood(self.observed) for model in (loaded, self.model))
-        _close(*scores, "the likelihoods")
+        _close(loaded(self.observed), self.model(self.observed), "the likelihoods")
 
     def _copy(self) -> Model:
         return copy.deepcopy(self.net).compile()

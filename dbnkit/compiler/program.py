@@ -56,12 +56,12 @@ class Program:
 
     @property
     def forward(self) -> Function:
-        """From p(interface before, data so far) to p(interface after, data so far and this step)."""
+        """From p(interface before, data so far) to p(interface after, data up to this step)."""
         return self.function("forward", [("belief", self.step.incoming)], self.step.outgoing)
 
     @property
     def backward(self) -> Function:
-        """From p(later data | interface after) to p(this step and later data | interface before)."""
+        """From p(later data | interface after) to p(data from this step | interface before)."""
         return self.function("backward", [("future", self.step.outgoing)], self.step.incoming)
 
     def transfer(self, origins: int) -> Function:

@@ -17,7 +17,7 @@ from dbnkit.network.variables import MAX_LAG, Continuous, Ref, whole_number
 
 
 class VARGaussian(Regression):
-    """p(y[t] | s, past) = N(`bias[s]` + `weights[s]` @ [y[t-1], ..., y[t-order], x], `covariance[s]`).
+    """y[t] ~ N(`bias[s]` + `weights[s]` @ [y[t-1], ..., y[t-order], x], `covariance[s]`).
 
     Here s is the state of the discrete parents, and x joins the channels of the continuous ones.
     A sequence's first `order` steps are conditioned on. A missing channel is marginalised out of
@@ -55,9 +55,9 @@ class VARGaussian(Regression):
     ) -> None:
         self.lags = whole_number(order, "The `order` of a VAR", 0, MAX_LAG)
         super().__init__(child, given, covariance, noise, floor, ridge)
-        if twice := set(self.given) & set(self._implied_parents()):
+        if twice := [ref for ref in self.given if ref in self._implied_parents()]:
             raise DeclarationError(
-                f"{min(twice, key=lambda ref: ref.lag)!r} is a regressor through order={order}. Leave it out of `given`."
+                f"{twice[0]!r} is a regressor through order={order}. Leave it out of `given`."
             )
         self.max_radius = max_radius and non_negative(max_radius, self._title("max_radius"))
         batch, size = self.parent_shape, child.channels
@@ -106,6 +106,7 @@ class VARGaussian(Regression):
 
     def _stabilised(self) -> Tensor:
         """The weights, with lag k scaled by c^k, which scales every eigenvalue by c."""
+        assert self.max_radius is not None
         shrink = (self.max_radius / self.spectral_radius).nan_to_num(1.0).clamp_max(1)
         lag = torch.arange(self._inputs).to(shrink).div(self.child.size).floor() + 1
         return self.weights * shrink[..., None, None] ** torch.where(lag <= self.lags, lag, 0)

@@ -168,7 +168,8 @@ class Regression(CPD):
         if (visited & (statistics.count < self._inputs)).any():
             return [
                 f"A state of {name!r} has fewer steps than its {self._inputs} regressors, so the "
-                f"ridge decides its weights for {_some(state_values(self.child))}. Use fewer states."
+                f"ridge decides its weights for {_some(state_values(self.child))}. Use fewer "
+                "states."
             ]
         return []
 

@@ -16,7 +16,7 @@ class _SafeLog(torch.autograd.Function):
         return values.log()
 
     @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> Tensor:  # type: ignore[override]
+    def backward(ctx: Any, gradient: Tensor) -> Tensor:
         (values,) = ctx.saved_tensors
         return (gradient / values).masked_fill_(values == 0, 0)
 

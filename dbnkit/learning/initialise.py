@@ -49,7 +49,9 @@ def excerpt(sequences: list[Columns], steps: int = SAMPLE_STEPS) -> list[Columns
 def initialise(engine: Engine, sample: list[Columns], cpds: list[CPD], attempt: int) -> None:
     """Start the `cpds`. The first attempt keeps every chosen value; later ones keep none."""
     net, afresh = engine.net, attempt > 0
-    children = {v: _observed_children(net, v) for v in net.hidden if isinstance(v, Discrete)}
+    children: dict[Variable, list[CPD]] = {
+        v: _observed_children(net, v) for v in net.hidden if isinstance(v, Discrete)
+    }
     for cpd in cpds:
         if isinstance(cpd, Countdown) and afresh:
             cpd.start_near(float(cpd.typical * torch.randn(()).mul(0.5).exp()), afresh=True)

@@ -78,7 +78,7 @@ class DBN(torch.nn.Module):
         """The variables that keep their values until `gate` runs out."""
         return [cpd.child for cpd in self if cpd.until == gate]
 
-    def compile(
+    def compile(  # type: ignore[override]
         self,
         device: str | torch.device = "cpu",
         dtype: torch.dtype = torch.float64,

@@ -117,7 +117,8 @@ def test_a_model_of_ones_own(folder, tmp_path):
 
 def test_options_can_live_in_a_file_and_flags_win(folder, tmp_path):
     (file := tmp_path / "fleet.toml").write_text(
-        '[read]\nsensors = ["a", "b"]\nswitches = []\n[model]\nscore = "ll"\nphases = 3\nmax-iter = 2\n'
+        '[read]\nsensors = ["a", "b"]\nswitches = []\n'
+        '[model]\nscore = "ll"\nphases = 3\nmax-iter = 2\n'
     )
     run("fit", folder, "--out", tmp_path / "fleet.dbn", "--config", file, "--phases", "2")
     assert dk.load(tmp_path / "fleet.dbn").net["sensors"].weights.shape == (2, 2, 2)
@@ -227,7 +228,8 @@ def test_ids_stay_text_for_a_spreadsheet(tables, tmp_path):
 def test_help_needs_no_heavy_library():
     script = (
         "import atexit, sys, dbnkit.cli\n"
-        "atexit.register(lambda: print(*{'torch', 'numpy', 'pandas'} & set(sys.modules), end='.'))\n"
+        "heavy = {'torch', 'numpy', 'pandas'}\n"
+        "atexit.register(lambda: print(*heavy & set(sys.modules), end='.'))\n"
         "dbnkit.cli.main(['detect', '--help'])"
     )
     printed = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout
