@@ -1,0 +1,131 @@
+"""dbnkit beside dynamax, hmmlearn and pomegranate, on the same simulated data in one run.
+
+    pip install ".[benchmarks]"
+    python -m benchmarks.speed [JOB ...]
+
+Wherever the model is the same, the likelihoods must agree before anything is timed.
+"""
+
+import argparse
+import math
+import subprocess
+import sys
+from collections.abc import Callable
+from functools import partial
+from importlib.metadata import version
+
+import torch
+
+import dbnkit as dk
+from benchmarks import workloads
+from benchmarks.contenders import Dbnkit, Dynamax, Hmmlearn, Pomegranate
+from benchmarks.timing import best_times, duration, hardware, per_iteration, print_row
+
+OURS = ("dbnkit", "float32")
+PEERS = {"dynamax": Dynamax, "hmmlearn": Hmmlearn, "pomegranate": Pomegranate}
+HMMS = {"8": (500, 1000, 8, 8), "64": (100, 500, 64, 4), "long": (1, 500_000, 4, 2)}
+
+
+def contenders(job, peers, net=None, data=None, same_model=True) -> dict:
+    net, data = net or job.network(), data or job.data
+    found = {"dbnkit": Dbnkit(net, data), "float32": Dbnkit(net, data, dtype=torch.float32)}
+    found |= {name: PEERS[name](job) for name in peers}
+    expected = (found["dbnkit"] if same_model else Dbnkit(job.network(), job.data)).log_likelihood()
+    for name in peers:
+        if not math.isclose(total := found[name].log_likelihood(), expected, rel_tol=1e-7):
+            raise SystemExit(f"{name} has a log-likelihood of {total}, and dbnkit of {expected}.")
+    return found
+
+
+def em(found: dict) -> dict:
+    times = per_iteration({name: (c.em, 20 if name in OURS else 2) for name, c in found.items()})
+    return {name: each for name, (each, _) in times.items()} | {"set-up": times["dbnkit"][1]}
+
+
+def sms_var() -> dict:
+    job, modes = workloads.flights(200, 1000)
+    data = [{"mode": mode, "sensors": y} for mode, y in zip(modes, job.values, strict=True)]
+    net = dk.models.sms_var(32, 5, 31)
+    net["sensors"].weights = job.weights
+    return em(contenders(job, ["dynamax"], net, data, same_model=False))
+
+
+def ar_hmm() -> dict:
+    return em(contenders(workloads.flights(200, 1000)[0], ["dynamax"]))
+
+
+def hmm(size: str, task: str) -> dict:
+    # pomegranate loops over time in Python, and takes minutes on one long sequence.
+    peers = [name for name in PEERS if size != "long" or name != "pomegranate"]
+    found = contenders(workloads.hmm(*HMMS[size]), peers)
+    return em(found) if task == "em" else best_times({n: c.viterbi() for n, c in found.items()})
+
+
+def factorial() -> dict:
+    net, flat = workloads.factorial(32, 200, chains=4, states=6)
+    # pomegranate is left out: it would hold 6,400 tables of 1,296 x 1,296 at once.
+    found = contenders(flat, ["dynamax", "hmmlearn"], net)
+    return best_times({name: each.smooth() for name, each in found.items()})
+
+
+COLD = {
+    "dbnkit": (
+        "import dbnkit as dk, dbnkit.model",
+        "dk.models.hmm(3, 2).compile().fit([{'sensors': y} for y in values], 20, None)",
+    ),
+    "dynamax": (
+        "import jax; jax.config.update('jax_enable_x64', True)\n"
+        "from dynamax.hidden_markov_model import GaussianHMM",
+        "model = GaussianHMM(3, 2); given = jax.numpy.asarray(values)\n"
+        "start = model.initialize(method='kmeans', emissions=given)\n"
+        "model.fit_em(*start, given, num_iters=20, verbose=False)[1].block_until_ready()",
+    ),
+}
+
+
+def first_fit() -> dict:
+    """From the declaration to the fitted model, in a new process that has done its imports."""
+
+    def cold(imports: str, work: str) -> float:
+        script = (
+            f"import time\nfrom benchmarks.workloads import hmm\n{imports}\n"
+            f"values = hmm(10, 200, 3, 2).values\nbegan = time.perf_counter()\n{work}\n"
+            "print(time.perf_counter() - began)"
+        )
+        return float(subprocess.check_output([sys.executable, "-c", script]))
+
+    return {name: min(cold(*parts) for _ in range(3)) for name, parts in COLD.items()}
+
+
+JOBS: dict[str, tuple[str, float, Callable[[], dict]]] = {
+    "sms-var": ("SMS-VAR EM iteration, beside an AR-HMM's", 15, sms_var),
+    "ar-hmm": ("AR-HMM EM iteration", 2, ar_hmm),
+    "em-8": ("HMM EM iteration, 8 states", 3, partial(hmm, "8", "em")),
+    "em-64": ("HMM EM iteration, 64 states", 4, partial(hmm, "64", "em")),
+    "em-long": ("HMM EM iteration, one long sequence", 1.2, partial(hmm, "long", "em")),
+    "viterbi-8": ("Viterbi, 8 states", 1, partial(hmm, "8", "viterbi")),
+    "viterbi-64": ("Viterbi, 64 states", 1, partial(hmm, "64", "viterbi")),
+    "viterbi-long": ("Viterbi, one long sequence", 1, partial(hmm, "long", "viterbi")),
+    "factorial": ("Factorial smoothing, beside the flattened model", 5, factorial),
+    "first-fit": ("Declaration to fitted model, with compilation", 3, first_fit),
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("jobs", nargs="*", metavar="JOB", help=", ".join(JOBS))
+    chosen = parser.parse_args().jobs or list(JOBS)
+    if unknown := set(chosen) - set(JOBS):
+        parser.error(f"there is no job {min(unknown)}")
+    print(hardware() + "; " + ", ".join(f"{p} {version(p)}" for p in ("torch", "jax", *PEERS)))
+    columns = [*OURS, "set-up", *PEERS]
+    print_row(["Job", *columns, "Ratio", "Aim"], header=True)
+    for title, aim, measure in map(JOBS.__getitem__, chosen):
+        times = measure()
+        ratio = min(times[name] for name in PEERS if name in times) / times["dbnkit"]
+        cells = [duration(times[name]) if name in times else "" for name in columns]
+        print_row([title, *cells, f"{ratio:.3g}x", f"{aim}x" + ", missed" * (ratio < aim)])
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,58 @@
+"""Timing on a machine that has other things to do, and tables of the results."""
+
+import os
+import platform
+import time
+from collections.abc import Callable, Iterable, Mapping
+from pathlib import Path
+
+Timed = Callable[[], object]
+
+
+def seconds(function: Timed) -> float:
+    start = time.perf_counter()
+    function()
+    return time.perf_counter() - start
+
+
+def best_times(functions: Mapping, repeats: int = 5, patience: float = 12.0) -> dict:
+    """The least time of each function, over rounds in which they take turns.
+
+    The first round includes any compilation, and never counts alone. After the second, a
+    function that has used `patience` seconds sits out.
+    """
+    times: dict = {name: [] for name in functions}
+    for _ in range(1 + repeats):
+        for name, function in functions.items():
+            if len(times[name]) < 2 or sum(times[name]) < patience:
+                times[name].append(seconds(function))
+    return {name: min(found) for name, found in times.items()}
+
+
+def per_iteration(fits: Mapping[str, tuple[Callable[[int], Timed], int]]) -> dict:
+    """For each `name: (em, n)`, what an iteration adds to a fit, and what the rest of it takes.
+
+    `em(k)` gives a fit of k iterations. Fits of 1 and of 1 + n are timed.
+    """
+    runs = {(name, k): em(k) for name, (em, n) in fits.items() for k in (1, 1 + n)}
+    times = best_times(runs)
+    each = {name: (times[name, 1 + n] - times[name, 1]) / n for name, (_, n) in fits.items()}
+    return {name: (each[name], times[name, 1] - each[name]) for name in fits}
+
+
+def hardware() -> str:
+    info = Path("/proc/cpuinfo")
+    lines = info.read_text().splitlines() if info.exists() else []
+    names = [line.partition(": ")[2] for line in lines if line.startswith("model name")]
+    return f"{os.cpu_count()} cores of {(names or [platform.machine()])[0]}"
+
+
+def print_row(cells: Iterable[object], header: bool = False) -> None:
+    cells = list(map(str, cells))
+    print(f"| {' | '.join(cells)} |", flush=True)
+    if header:
+        print("|" + "---|" * len(cells))
+
+
+def duration(value: float) -> str:
+    return f"{1000 * value:.3g} ms" if value < 1 else f"{value:.3g} s"
