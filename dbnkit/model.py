@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Iterable, Sequence
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import networkx as nx
 import torch
@@ -28,6 +28,9 @@ from dbnkit.runtime.forecast import Inputs
 from dbnkit.runtime.results import Beliefs, Draws, Forecast, Paths
 from dbnkit.runtime.simulate import seeded
 from dbnkit.runtime.stream import Stream
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 
 class Model(torch.nn.Module):
@@ -101,7 +104,8 @@ class Model(torch.nn.Module):
             gates, views = engine.stages(engine.complete_view(), runs)
             for view in (views[-1], *views[:-1]):
                 program = engine.program(view, bool(gates))
-                texts.update({f.name: f.source for f in (program.forward, program.backward)})
+                for each in filter(None, (program, program.scaled)):
+                    texts.update({f.name: f.source for f in (each.forward, each.backward)})
         return "\n\n".join([_PREAMBLE, *texts.values()])
 
     def log_likelihood(self, data: Data) -> Tensor:
@@ -207,6 +211,8 @@ class Model(torch.nn.Module):
         seed: int | None = 0,
         *,
         progress: bool | None = None,
+        checkpoint: str | os.PathLike[str] | None = None,
+        client: Client | None = None,
     ) -> FitReport:
         """Raise the log-likelihood plus the log-prior by EM, in place.
 
@@ -221,14 +227,21 @@ class Model(torch.nn.Module):
             restarts: The number of starts. The best is kept.
             seed: It settles the result. Global random state is left untouched.
             progress: Whether to show a bar. The default shows one on a terminal.
+            checkpoint: A file in which to note the fit's progress. If it exists, the same call
+                goes on from there, to the result that it would have had without a break.
+            client: A Dask client, among whose workers the sequences are shared out.
         """
+        from dbnkit.learning.checkpoint import Checkpoint
+
         limits = (
             whole_number(max_iter, "`max_iter`", 0),
             None if tol is None else non_negative(tol, "`tol`"),
             whole_number(restarts, "`restarts`", 1),
         )
         with seeded(seed, self.device):
-            return em.fit(self._engine, *check_data(self.net, data), *limits, progress)
+            notes = None if checkpoint is None else Checkpoint(checkpoint, self, *limits, seed)
+            checked = check_data(self.net, data)
+            return em.fit(self._engine, *checked, *limits, progress, notes, client)
 
     @property
     def free_parameters(self) -> int:
@@ -259,6 +272,7 @@ _PREAMBLE = """\
 # Emitted by dbnkit. Tensors hold log-probabilities, so + multiplies, and the batch is last.
 # `ring` decides what a sum is: log-sum-exp for beliefs and samples, a maximum for Viterbi.
 # `_at_k` marks the k-th step of a sequence, and `_by_run` a step that stands for a whole run.
+# `_scaled` is the same schedule on plain probabilities, used only where that is exact.
 import torch
 """
 

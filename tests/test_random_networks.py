@@ -1,5 +1,6 @@
 """Random networks agree with enumeration, on every query."""
 
+import copy
 import os
 from collections import Counter
 
@@ -16,7 +17,7 @@ from dbnkit.learning.steps import learners
 from dbnkit.network.values import check_data
 from dbnkit.runtime import batch
 from tests.enumeration import Enumeration, prefix
-from tests.networks import cases, steps_of
+from tests.networks import cases, randomise, steps_of
 
 EXACT = {"rtol": 1e-9, "atol": 1e-9}
 pytestmark = pytest.mark.filterwarnings("ignore::dbnkit.DbnkitWarning")
@@ -186,3 +187,18 @@ def test_em_never_lowers_its_objective_and_the_fit_can_be_saved(tmp_path_factory
     assert_allclose(
         dk.load(file).log_likelihood(data).detach().sum(), report.log_likelihood, 1e-6, 1e-6
     )
+
+
+@seeded(60)
+@given(cases())
+def test_no_pass_changes_the_expected_statistics(case):
+    net, data = case
+    assume(learners(net) and net.compile().log_likelihood(data).isfinite().all())
+    results = []
+    for model in (net.compile(), net.compile(passes=())):
+        total, statistics = Corpus(model._engine, *check_data(net, data)).expect(learners(net))
+        moved = randomise(copy.deepcopy(net), 0, spread=0.1)
+        twins = dict(zip(net.modules(), moved.modules(), strict=True))
+        bound = sum(twins[cpd].expected_log_prob(found).item() for cpd, found in statistics.items())
+        results.append((total, bound))
+    assert_allclose(*results, **EXACT)

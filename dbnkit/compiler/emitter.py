@@ -44,8 +44,8 @@ class Emitter:
         largest: The most entries that one row of any intermediate can have, and its axes.
     """
 
-    def __init__(self, size: Callable[[Ref], int]) -> None:
-        self.size = size
+    def __init__(self, size: Callable[[Ref], int], times: str = "+") -> None:
+        self.size, self.times = size, times
         self.setup: list[str] = []
         self.body: list[str] = []
         self.operations = 0
@@ -93,7 +93,7 @@ class Emitter:
     def multiply(self, left: Value, right: Value) -> Value:
         axes = _union(left, right)
         return self._assign(
-            f"{self._view(left, axes)} + {self._view(right, axes)}", axes, left, right
+            f"{self._view(left, axes)} {self.times} {self._view(right, axes)}", axes, left, right
         )
 
     def total(self, value: Value, over: Iterable[Ref]) -> Value:

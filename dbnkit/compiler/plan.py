@@ -88,6 +88,8 @@ def make_plan(program: Program, structural: set[str], itemsize: int) -> Plan:
         fired.add("sparse")
     if "ring.matrix" in program.forward.source:
         fired.add("matmul")
+    if program.scaled:
+        fired.add("scale")
     return Plan(
         interface=_names(step.outgoing),
         cliques=tuple(tree.nodes[clique]["variables"] for clique in cliques),

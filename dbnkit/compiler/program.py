@@ -14,6 +14,7 @@ from torch import Tensor
 
 from dbnkit.compiler.emitter import Emitter, Value, identifier
 from dbnkit.compiler.graphs import junction_tree, moral_graph, triangulate
+from dbnkit.compiler.passes import can_scale
 from dbnkit.compiler.schedule import Scheduler
 from dbnkit.compiler.step import Step
 from dbnkit.network.factors import Axes
@@ -48,11 +49,20 @@ class Function:
 class Program:
     """Everything that the runtime can ask of one kind of step."""
 
-    def __init__(self, step: Step, passes: frozenset[str], suffix: str = "") -> None:
-        self.step, self.passes, self.suffix = step, passes, suffix
+    def __init__(
+        self, step: Step, passes: frozenset[str], suffix: str = "", times: str = "+"
+    ) -> None:
+        self.step, self.passes, self.suffix, self._times = step, passes, suffix, times
         self.tables = step.tables
         self.incoming, self.outgoing = step.shape(step.incoming), step.shape(step.outgoing)
         self._functions: dict[tuple[Any, ...], Function] = {}
+
+    @cached_property
+    def scaled(self) -> Program | None:
+        """The same schedule on plain probabilities, if the step's structure allows that."""
+        if "scale" not in self.passes or not can_scale(self.step):
+            return None
+        return Program(self.step, self.passes, f"{self.suffix}_scaled", times="*")
 
     @property
     def forward(self) -> Function:
@@ -82,7 +92,7 @@ class Program:
         return self._functions[key]
 
     def _emit(self, name: str, messages: Sequence[tuple[str, Axes]], keep: Axes) -> Function:
-        step, emit = self.step, Emitter(self.step.view.size)
+        step, emit = self.step, Emitter(self.step.view.size, self._times)
         inputs = [Value(emit.fresh(stem), axes, True) for stem, axes in messages]
         tables = {
             table: Value(

@@ -171,7 +171,7 @@ class CPD(Parametrised):
         """A continuous parent, `[steps, channels]`. A gap takes the last value seen in its
         sequence, and the training mean before any was."""
         values = rows.read(ref, rows.data.carried)
-        if not np.isnan(values).any():
+        if not (rows.data.gappy(ref.variable) and np.isnan(values).any()):
             return rows.tensor(values)
         gaps = rows.tensor(np.isnan(values))
         return torch.where(gaps, self.stand_in(ref), rows.tensor(values))
@@ -219,18 +219,17 @@ class CPD(Parametrised):
     def _scored(self, rows: Rows) -> np.ndarray:
         """Which steps have all their parents, and a value to score."""
         scored = rows.time >= self.order
-        if isinstance(self.child, Continuous):
+        if isinstance(self.child, Continuous) and rows.data.gappy(self.child):
             missing = np.isnan(rows.read(Ref(self.child)))
-            if missing.any():
-                scored &= ~missing.all(axis=1)
-                if not self.handles_missing and missing[scored].any():
-                    scored &= ~missing.any(axis=1)
-                    warnings.warn(
-                        f"{self!r} cannot leave out single channels, so steps with any channel "
-                        "missing are passed over. See CPD.handles_missing.",
-                        DbnkitWarning,
-                        stacklevel=2,
-                    )
+            scored &= ~missing.all(axis=1)
+            if not self.handles_missing and missing[scored].any():
+                scored &= ~missing.any(axis=1)
+                warnings.warn(
+                    f"{self!r} cannot leave out single channels, so steps with any channel "
+                    "missing are passed over. See CPD.handles_missing.",
+                    DbnkitWarning,
+                    stacklevel=2,
+                )
         return scored
 
     def _own_modules(self) -> list[torch.nn.Module]:

@@ -10,8 +10,9 @@ from torch import Tensor
 
 from dbnkit.cpds.base import CPD, Given, History, Summary, non_negative
 from dbnkit.cpds.parametrised import memoised
-from dbnkit.cpds.residuals import Residuals, Roots
+from dbnkit.cpds.residuals import Roots
 from dbnkit.cpds.slots import Constant, Covariance, Slot
+from dbnkit.cpds.switching import Switching
 from dbnkit.cpds.terms import Term
 from dbnkit.cpds.tsqr import tsqr
 from dbnkit.errors import DeclarationError
@@ -174,7 +175,7 @@ class Regression(CPD):
         return []
 
     def _term(self, view: View, rows: Rows, shared: bool) -> Term:
-        return Residuals(self, view, rows)
+        return Switching(self, view, rows)
 
     def _log_radial(self, distances: Tensor, channels: Any, state: Tensor) -> Tensor:
         return (distances + channels * math.log(2 * math.pi)) / -2

@@ -6,29 +6,22 @@ A step is one standardised row z = [1, regressors, child], of length P. Each sta
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
-from functools import cached_property
+from functools import reduce
+from operator import add
 from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from dbnkit.cpds.terms import Term, flat_state, grid
-from dbnkit.cpds.tsqr import BLOCK, gram_root, tsqr, weighted_root
-from dbnkit.network.factors import View
+from dbnkit.cpds.tsqr import BLOCK, tsqr, weighted_root
 from dbnkit.network.observations import Rows
+from dbnkit.network.values import Columns
 from dbnkit.network.variables import Ref
 
 if TYPE_CHECKING:
     from dbnkit.cpds.regression import Regression
-
-# Second moments lose about |M|^2 times the unit roundoff, with M in a basis that whitens the
-# data. A state past this bound, which keeps ten digits, is computed from the rows themselves.
-MOMENT_BOUND = 1e5
-# Moments are cached only if they take at most this many times the memory of the rows.
-MOMENT_MEMORY = 8
 
 
 @dataclass
@@ -49,234 +42,151 @@ class Roots:
         root = tsqr([torch.cat([self.root, other.root], -2)])
         return Roots(root, self.count + other.count, self.tails + other.tails)
 
-
-class Residuals(Term):
-    """Splits the steps into blocks that share their observed parents and their number of gaps."""
-
-    cpd: Regression
-
-    def __init__(self, cpd: Regression, view: View, rows: Rows) -> None:
-        self.cpd, self.rows = cpd, rows
-        discrete = [ref for ref in cpd.given if not ref.continuous]
-        axes = view.axes(*discrete)
-        self.shape = tuple(map(view.size, axes))
-        # A state's flat index is a latent part, one for each of H entries, plus an observed part.
-        latent, observed = (
-            flat_state(
-                [grid(r, axes, view, rows) if (r in axes) == side else 0 for r in discrete],
-                cpd.parent_shape,
-                np.zeros(1, np.int64),
-            ).ravel()
-            for side in (True, False)
-        )
-        missing = np.isnan(rows.read(Ref(cpd.child)))
-        gaps = missing.sum(axis=1) if missing.any() else 0
-        kinds = np.broadcast_to(observed * cpd.child.size + gaps, len(rows.steps))
-        self.blocks: list[_Block] = []
-        for kind in np.unique(kinds):
-            offset, gap_count = divmod(int(kind), cpd.child.size)
-            block = _Gapped if gap_count else _Cached if rows.reused and cpd.normal else _Block
-            self.blocks.append(block(cpd, rows.tensor(latent + offset), rows.where(kinds == kind)))
-        self.complete = cpd.normal and not missing.any()
-
-    def evaluate(self) -> Tensor:
-        parts = [block.log_probs() for block in self.blocks]
-        if not parts:
-            return self.cpd.centre.new_zeros(*self.shape, self.rows.count)
-        return sum(parts[1:], parts[0]).view(*self.shape, self.rows.count)
-
-    def statistics(self, weights: Tensor) -> Roots:
-        states, width = math.prod(self.cpd.parent_shape), 1 + len(self.cpd.centre)
-        total = Roots(weights.new_zeros(states, width, width), *weights.new_zeros(2, states))
-        for position, block in enumerate(self.blocks):
-            part, at = block.statistics(weights.reshape(-1, self.rows.count)), block.states
-            if position:
-                part += Roots(total.root[at], total.count[at], total.tails[at])
-            total.root[at], total.count[at], total.tails[at] = part.root, part.count, part.tails
-        return total
+    def put(self, states: Tensor, other: Roots) -> None:
+        """Replace the statistics of some states."""
+        self.root[states], self.count[states] = other.root, other.count
+        self.tails[states] = other.tails
 
 
-class _Block:
-    """Steps with every channel present, computed from their rows: the plain path."""
+class Block:
+    """Steps with every channel present. Methods take the flat indices of H `states`."""
 
-    def __init__(self, cpd: Regression, states: Tensor, rows: Rows) -> None:
-        self.cpd, self.states, self.rows = cpd, states, rows
-        self.present = cpd.child.size
+    def __init__(self, cpd: Regression, rows: Rows) -> None:
+        self.cpd, self.rows, self.present = cpd, rows, cpd.child.size
+        self.design = design_matrix(cpd, rows)
 
-    @cached_property
-    def design(self) -> Tensor:
-        """The rows z, `[steps, P]`."""
-        cpd, rows = self.cpd, self.rows
-        parts = [cpd.read_regressor(ref, rows) for ref in cpd.regressors]
-        child = rows.tensor(rows.read(Ref(cpd.child)))
-        design = torch.cat([torch.ones_like(child[:, :1]), *parts, child], -1)
-        design[:, 1:].sub_(cpd.centre).div_(cpd.scale)
-        return design
-
-    def log_probs(self) -> Tensor:
+    def log_probs(self, states: Tensor) -> Tensor:
         """`[H, rows]`."""
-        return self.rows.to_rows(self._log_probs(self.states))
+        log_radial = self.cpd.log_radial(self._distances(states), self.present, states)
+        return self.rows.to_rows(log_radial - self.cpd.whitening()[1][states, None])
 
-    def statistics(self, weights: Tensor) -> Roots:
+    def statistics(self, states: Tensor, weights: Tensor) -> Roots:
         """Those of the H states, for `weights` `[H, rows]`."""
         weights = self.rows.to_steps(weights)
         scaled, tails = weights, weights.new_zeros(len(weights))
         if not self.cpd.normal:
-            distances = self._distances(self.states)
-            scaled, tails = self.cpd.reweight(weights, distances, self.present, self.states)
+            distances = self._distances(states)
+            scaled, tails = self.cpd.reweight(weights, distances, self.present, states)
         roots = [weighted_root(self.design, state) for state in scaled]
         return Roots(torch.stack(roots), weights.sum(-1), tails)
 
-    def _log_probs(self, states: Tensor) -> Tensor:
-        log_scale = self.cpd.whitening()[1][states, None]
-        return self.cpd.log_radial(self._distances(states), self.present, states) - log_scale
-
     def _distances(self, states: Tensor) -> Tensor:
-        """|M z|^2, `[H, steps]`."""
-        whiten = self.cpd.whitening()[0][states]
-        step = max(256, 2**18 // (len(whiten) * self.present))
-        parts = [(whiten @ rows.T).square().sum(1) for rows in self.design.split(step)]
-        return torch.cat(parts, -1)
+        return squared_norms(self.cpd.whitening()[0][states], self.design)
 
 
-class _Cached(_Block):
-    """Complete steps that EM will visit many times, held as second moments where that is exact.
+def squared_norms(whiten: Tensor, design: Tensor) -> Tensor:
+    """|M z|^2, `[H, steps]`, a few steps at a time so that the residuals stay in cache."""
+    stacked, shape = whiten.flatten(0, 1), (*whiten.shape[:2], -1)
+    pieces = design.split(max(256, 2**16 // len(stacked)))
+    parts = [(stacked @ rows.T).square_().view(shape).sum(1) for rows in pieces]
+    return parts[0] if len(parts) == 1 else torch.cat(parts, -1)
 
-    The moments are taken in a basis that whitens the block, so that a large mean or collinear
-    channels cost no digits. With the moments of each row at hand, all states' densities are one
-    matmul, and so are their statistics, whether a row is a step or a whole run.
+
+class Gaps:
+    """Which channels each of some steps lacks. All lack the same number, m.
+
+    Attributes:
+        channels: `[patterns, m]`.
+        pattern: `[steps]`.
     """
 
-    def __init__(self, cpd: Regression, states: Tensor, rows: Rows) -> None:
-        super().__init__(cpd, states, rows)
-        design = self.design
-        gram = design.T @ design / len(design)
-        gram.diagonal().add_(1e-10 * gram.trace())
-        self.basis = torch.linalg.cholesky(gram, upper=True)
-        identity = torch.eye(len(gram)).to(gram)
-        self.to_basis = torch.linalg.solve_triangular(self.basis, identity, upper=True)
-        self.upper = tuple(torch.triu_indices(*gram.shape, device=gram.device))
-        self.moments = None
-        if len(self.upper[0]) * rows.count <= MOMENT_MEMORY * design.numel():
-            self.moments = self._row_moments(design @ self.to_basis)
-            del self.design
+    def __init__(self, cpd: Regression, rows: Rows) -> None:
+        missing = np.isnan(rows.read(Ref(cpd.child)))
+        patterns, pattern = np.unique(missing, axis=0, return_inverse=True)
+        self.cpd, self.pattern = cpd, rows.tensor(pattern.ravel())
+        self.channels = rows.tensor(np.nonzero(patterns)[1].reshape(len(patterns), -1))
 
-    def log_probs(self) -> Tensor:
-        if self.moments is None:
-            return super().log_probs()
-        whiten, inexact = self._whitening()
-        form = whiten.mT @ whiten
-        form.diagonal(dim1=1, dim2=2).mul_(0.5)
-        # The first moment counts a row's steps, so it carries the normalising constant.
-        constant = self.cpd.whitening()[1][self.states] + self.present * math.log(2 * math.pi) / 2
-        form[:, 0, 0] += constant * self.basis[0, 0] ** 2
-        log_probs = -form[:, self.upper[0], self.upper[1]] @ self.moments
-        if inexact.any():
-            log_probs[inexact] = self.rows.to_rows(self._log_probs(self.states[inexact]))
-        return log_probs
+    def spread(self, states: Tensor) -> Tensor:
+        """`[H, patterns, m, m]`: a triangular R, where R'R is the covariance of the missing
+        channels, standardised, given the others."""
+        of_child = self.cpd.whitening()[0][states][..., -self.cpd.child.size :]
+        precision = (of_child.mT @ of_child)[:, self.channels[:, :, None], self.channels[:, None]]
+        identity = torch.eye(self.channels.shape[1]).to(precision)
+        factor = torch.linalg.cholesky(precision)
+        return torch.linalg.solve_triangular(factor, identity, upper=False)
 
-    def statistics(self, weights: Tensor) -> Roots:
-        inexact = self._whitening()[1]
-        gram = weights.new_zeros(len(weights), *self.basis.shape)
-        if self.moments is not None:
-            gram[:, self.upper[1], self.upper[0]] = weights @ self.moments.T
-        else:
-            scales = self.rows.to_steps(weights).split(BLOCK // 4, -1)
-            for rows, scale in zip(self.design.split(BLOCK // 4), scales, strict=True):
-                white = rows @ self.to_basis
-                gram += (white.T * scale[:, None]) @ white
-        root = gram_root(gram) @ self.basis
-        for state in inexact.nonzero()[:, 0]:
-            root[state] = weighted_root(self.design, self.rows.to_steps(weights[state]))
-        count = gram[:, 0, 0] * self.basis[0, 0] ** 2
-        return Roots(root, count, torch.zeros_like(count))
-
-    def _whitening(self) -> tuple[Tensor, Tensor]:
-        """M in the block's basis, and which states are too narrow for second moments."""
-        whiten = self.cpd.whitening()[0][self.states] @ self.basis.T
-        return whiten, whiten.square().sum((1, 2)) > MOMENT_BOUND
-
-    def _row_moments(self, white: Tensor) -> Tensor:
-        """The upper triangle of each row's sum of z z', `[P (P + 1) / 2, rows]`."""
-        rows, (first, second) = self.rows, self.upper
-        if 2 * rows.count > len(white):
-            columns = white.T.contiguous()
-            return rows.to_rows(columns[first].mul_(columns[second]))
-        assert rows.row is not None
-        row, start, length = np.unique(rows.row, return_index=True, return_counts=True)
-        moments = white.new_zeros(rows.count, len(first))
-        for size in np.unique(length):
-            alike = np.flatnonzero(length == size)
-            for runs in np.array_split(alike, math.ceil(len(alike) / 256)):
-                steps = white[rows.tensor(start[runs, None] + np.arange(size))]
-                products = (steps.mT @ steps).flatten(1)
-                moments[rows.tensor(row[runs])] = products[:, first * white.shape[1] + second]
-        return moments.T
+    def log_width(self, spread: Tensor) -> Tensor:
+        """`[H, steps]`: the log determinant of that root, in the data's units."""
+        units = self.cpd.scale[-self.cpd.child.size :][self.channels].log().sum(-1)
+        return (spread.diagonal(dim1=-2, dim2=-1).log().sum(-1) + units)[:, self.pattern]
 
 
-class _Gapped(_Block):
-    """Steps that each lack the same number, m, of the child's channels.
+class GappedBlock(Block):
+    """Steps that each lack the same number of the child's channels.
 
     Under each state the missing channels take their conditional means. The completed row's
     distance is then exactly that of the marginal over the channels present.
     """
 
-    def __init__(self, cpd: Regression, states: Tensor, rows: Rows) -> None:
-        super().__init__(cpd, states, rows)
-        missing = np.isnan(rows.read(Ref(cpd.child)))
-        patterns, pattern = np.unique(missing, axis=0, return_inverse=True)
-        self.gaps = rows.tensor(np.nonzero(patterns)[1].reshape(len(patterns), -1))
-        self.pattern = rows.tensor(pattern.ravel())
-        self.present -= self.gaps.shape[1]
+    def __init__(self, cpd: Regression, rows: Rows) -> None:
+        super().__init__(cpd, rows)
+        self.gaps = Gaps(cpd, rows)
+        self.present -= self.gaps.channels.shape[1]
         self.design.nan_to_num_(0.0)
 
-    def log_probs(self) -> Tensor:
-        spread, _, distances = self._complete()
-        log_scale = (
-            self.cpd.whitening()[1][self.states, None]
-            - spread.diagonal(dim1=-2, dim2=-1).log().sum(-1)
-            - self.cpd.scale[-self.cpd.child.size :][self.gaps].log().sum(-1)
-        )
-        log_radial = self.cpd.log_radial(distances, self.present, self.states)
-        return self.rows.to_rows(log_radial - log_scale[:, self.pattern])
+    def log_probs(self, states: Tensor) -> Tensor:
+        spread = self.gaps.spread(states)
+        log_radial = self.cpd.log_radial(self._complete(states, spread)[1], self.present, states)
+        log_scale = self.cpd.whitening()[1][states, None] - self.gaps.log_width(spread)
+        return self.rows.to_rows(log_radial - log_scale)
 
-    def statistics(self, weights: Tensor) -> Roots:
-        weights = self.rows.to_steps(weights)
-        spread, fills, distances = self._complete()
-        scaled, tails = self.cpd.reweight(weights, distances, self.present, self.states)
-        columns = self.gaps + self.design.shape[1] - self.cpd.child.size
+    def statistics(self, states: Tensor, weights: Tensor) -> Roots:
+        weights, spread = self.rows.to_steps(weights), self.gaps.spread(states)
+        fills, distances = self._complete(states, spread)
+        scaled, tails = self.cpd.reweight(weights, distances, self.present, states)
+        columns = self.gaps.channels + self.design.shape[1] - self.cpd.child.size
         # The missing channels' conditional covariance enters as m more rows for each pattern.
-        mass = weights.new_zeros(spread.shape[:2]).index_add(1, self.pattern, weights)
+        mass = weights.new_zeros(spread.shape[:2]).index_add(1, self.gaps.pattern, weights)
         extra = weights.new_zeros(*spread.shape[:3], self.design.shape[1]).scatter(
             -1, columns[:, None].expand_as(spread), spread * mass.sqrt()[..., None, None]
         )
         roots = [
-            weighted_root(self.design.scatter(1, columns[self.pattern], fill), scale)
+            weighted_root(self.design.scatter(1, columns[self.gaps.pattern], fill), scale)
             for fill, scale in zip(fills, scaled, strict=True)
         ]
-        root = tsqr([torch.stack(roots), extra.flatten(1, 2)])
-        return Roots(root, weights.sum(-1), tails)
+        return Roots(tsqr([torch.stack(roots), extra.flatten(1, 2)]), weights.sum(-1), tails)
 
-    def _complete(self) -> tuple[Tensor, Tensor, Tensor]:
-        """The conditional law of the missing channels, and the completed rows' distances.
-
-        Returns a triangular root of its covariance for each pattern, `[H, patterns, m, m]`, its
-        means, `[H, steps, m]`, and the distances, `[H, steps]`.
-        """
-        whiten = self.cpd.whitening()[0][self.states]
-        of_child = whiten[..., -self.cpd.child.size :]
-        precision = (of_child.mT @ of_child)[:, self.gaps[:, :, None], self.gaps[:, None, :]]
-        identity = torch.eye(self.gaps.shape[1]).to(precision)
-        spread = torch.linalg.solve_triangular(
-            torch.linalg.cholesky(precision), identity, upper=False
-        )
-        covariance = spread.mT @ spread
+    def _complete(self, states: Tensor, spread: Tensor) -> tuple[Tensor, Tensor]:
+        """The conditional means, `[H, steps, m]`, and the completed rows' distances."""
+        whiten, covariance = self.cpd.whitening()[0][states], spread.mT @ spread
+        of_child, patterns = whiten[..., -self.cpd.child.size :], self.gaps.pattern.split(BLOCK)
         fills, distances = [], []
-        for rows, pattern in zip(self.design.split(BLOCK), self.pattern.split(BLOCK), strict=True):
+        for rows, pattern in zip(self.design.split(BLOCK), patterns, strict=True):
             residuals = rows @ whiten.mT
-            gaps = self.gaps[pattern].expand(len(whiten), -1, -1)
+            gaps = self.gaps.channels[pattern].expand(len(whiten), -1, -1)
             pull = (residuals @ of_child).gather(-1, gaps)
             fills.append(-(covariance[:, pattern] * pull[..., None, :]).sum(-1))
             shift = torch.zeros_like(residuals).scatter(-1, gaps, fills[-1]) @ of_child.mT
             distances.append((residuals + shift).square().sum(-1))
-        return spread, torch.cat(fills, 1), torch.cat(distances, 1)
+        return torch.cat(fills, 1), torch.cat(distances, 1)
+
+
+class Plain:
+    """Any steps, computed from their rows, in one block for each number of gaps."""
+
+    def __init__(self, cpd: Regression, rows: Rows) -> None:
+        groups = by_gaps(cpd, rows).items()
+        self.blocks = [(GappedBlock if gaps else Block)(cpd, part) for gaps, part in groups]
+
+    def log_probs(self, states: Tensor) -> Tensor:
+        return reduce(add, (block.log_probs(states) for block in self.blocks))
+
+    def statistics(self, states: Tensor, weights: Tensor) -> Roots:
+        return reduce(add, (block.statistics(states, weights) for block in self.blocks))
+
+
+def by_gaps(cpd: Regression, rows: Rows) -> dict[int, Rows]:
+    """The steps, by how many of the child's channels they lack."""
+    if not rows.data.gappy(cpd.child):
+        return {0: rows}
+    gaps = np.isnan(rows.read(Ref(cpd.child))).sum(axis=1)
+    return {int(count): rows.where(gaps == count) for count in np.unique(gaps)}
+
+
+def design_matrix(cpd: Regression, rows: Rows, columns: Columns | None = None) -> Tensor:
+    """The rows z, `[steps, P]`, with the child read from `columns` if they are given."""
+    parts = [cpd.read_regressor(ref, rows) for ref in cpd.regressors]
+    child = rows.tensor(rows.read(Ref(cpd.child), columns))
+    design = torch.cat([torch.ones_like(child[:, :1]), *parts, child], -1)
+    design[:, 1:].sub_(cpd.centre).div_(cpd.scale)
+    return design

@@ -96,9 +96,9 @@ class DBN(torch.nn.Module):
             dtype: The precision of messages and results. Parameters stay in float64.
             collapse: Whether a run over which observed values hold every hidden variable may
                 be treated as one step.
-            passes: The optimisations to allow, out of "collapse", "sparse", "matmul", "moments"
-                and "scan". The default is all; `()` gives the plain program. None of them
-                changes a result beyond rounding.
+            passes: The optimisations to allow, out of "collapse", "sparse", "matmul", "scale",
+                "moments" and "scan". The default is all; `()` gives the plain program. None of
+                them changes a result beyond rounding.
             memory_limit: Bytes that inference may use for messages and tables. A network in
                 which one sequence of 1,000 steps would need more is refused.
         """

@@ -37,6 +37,7 @@ class Observations:
     age: Columns = field(default_factory=dict)
     at_run_start: dict[Variable, Columns] = field(default_factory=dict)
     carried: Columns = field(default_factory=dict)
+    _gappy: dict[Variable, bool] = field(default_factory=dict)
 
     @classmethod
     def join(cls, net: DBN, sequences: list[Columns], latent: Iterable[Variable]) -> Observations:
@@ -57,9 +58,11 @@ class Observations:
             data.carried[variable] = _carry_forward(columns[variable], data.time)
         return data
 
-    def describe(self, step: int) -> tuple[int, int]:
-        """The sequence that a step belongs to, and its position there."""
-        return int(np.searchsorted(self.lengths.cumsum(), step, "right")), int(self.time[step])
+    def gappy(self, variable: Variable) -> bool:
+        """Whether any value of a continuous variable is missing."""
+        if variable not in self._gappy:
+            self._gappy[variable] = bool(np.isnan(self.columns[variable]).any())
+        return self._gappy[variable]
 
 
 @dataclass(frozen=True)

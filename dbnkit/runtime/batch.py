@@ -37,6 +37,7 @@ class Chunk:
 
     rows: Rows
     items: np.ndarray
+    owner: Tensor  # the sequence of each row
     slabs: slice
     terms: Terms
     constants: Terms
@@ -157,4 +158,4 @@ class Batch:
         rows = Rows(self.data, steps, row, len(items), self.device, self.reused)
         terms = {table: table.bind(rows) for table in program.tables if not table.shared}
         constants = {table: table.bind(rows) for table in program.step.constants}
-        return Chunk(rows, items, slabs, terms, constants)
+        return Chunk(rows, items, self.tensor(self.owner[items]), slabs, terms, constants)

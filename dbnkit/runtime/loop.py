@@ -74,7 +74,7 @@ def run_forward(
     keep: bool = True,
 ) -> Forward:
     """Run from each lane's first `message`. Without `keep`, only the ends are returned."""
-    result, ends, interval = Forward(message), [], _interval(ring)
+    result, ends, interval = Forward(message), [], ring.interval
     for time, (size, tables) in enumerate(zip(sizes, slabs, strict=True)):
         if size < message.shape[-1]:
             ends.append(message[..., size:])
@@ -102,7 +102,7 @@ def run_backward(
     With `trace`, a rule and the forward messages, a state is picked at each step, and only that
     state is passed back: the best path for a maximum, and a posterior sample for a draw.
     """
-    message, future, picked, interval = ends[..., : sizes[-1]], [], [], _interval(ring)
+    message, future, picked, interval = ends[..., : sizes[-1]], [], [], ring.interval
     for time in reversed(range(len(sizes))):
         if sizes[time] > message.shape[-1]:
             message = torch.cat([message, ends[..., message.shape[-1] : sizes[time]]], -1)
@@ -120,8 +120,3 @@ def run_backward(
 def positions_within(lengths: np.ndarray) -> np.ndarray:
     """0, 1, ..., n - 1 for each n in `lengths`, joined."""
     return np.arange(lengths.sum()) - np.repeat(lengths.cumsum() - lengths, lengths)
-
-
-def _interval(ring: Semiring) -> int:
-    """Logs cannot underflow, so normalising only guards digits, and float64 has some to spare."""
-    return 8 if ring.dtype == torch.float64 else 1

@@ -12,7 +12,8 @@ from torch import Tensor
 from dbnkit.network.factors import Axes, View
 from dbnkit.network.observations import Rows
 from dbnkit.runtime.engine import Engine
-from dbnkit.runtime.sweep import Sweep, cast, normalised
+from dbnkit.runtime.spans import normalised
+from dbnkit.runtime.sweep import Sweep, cast
 
 
 def predicted(engine: Engine, sweep: Sweep, refs: Axes) -> Tensor:

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from dbnkit.network.variables import Discrete, Ref, Variable, state_values
+from dbnkit.runtime.semirings import exp_
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -88,7 +89,9 @@ class Beliefs(BySequence):
         log_likelihood: Tensor,
         log_joint: Callable[..., list[Tensor]],
     ) -> None:
-        super().__init__({v: [each.exp() for each in values] for v, values in logs.items()}, ids)
+        super().__init__(
+            {v: [exp_(each.clone()) for each in values] for v, values in logs.items()}, ids
+        )
         self.log = BySequence(logs, ids)
         self.log_likelihood, self._log_joint = log_likelihood, log_joint
 

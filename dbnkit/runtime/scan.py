@@ -50,9 +50,10 @@ class Scan:
         self.ring, self.shape, self.sizes = ring, shape, blocks.sizes
         self.items = torch.from_numpy(blocks.items).to(ring.device)
         states = math.prod(shape)
-        identity = ring.link(states, 0).view(states, *shape, 1).expand(-1, *shape, sizes[0])
+        identity = ring.from_logs(ring.link(states, 0)).view(states, *shape, 1)
+        identity = identity.expand(-1, *shape, sizes[0])
         ends = run_forward(ring, step, identity, sizes, slabs, keep=False).ends
-        matrices = ends.reshape(states, states, -1).index_select(-1, self.items)
+        matrices = ring.normalise(ends)[0].reshape(states, states, -1).index_select(-1, self.items)
         self.slabs = [(matrix,) for matrix in matrices.split(self.sizes, -1)]
 
     def starts(self, first: Tensor) -> Tensor:
@@ -72,14 +73,14 @@ class Scan:
         return self._by_lane([self.first, *starts]), self._by_lane(ends)
 
     def _run_backward(self, pick: Pick | None) -> list[Tensor]:
-        last, trace = torch.zeros_like(self.first), pick and (pick, self.chain.after)
+        last, trace = self.ring.ones(*self.first.shape), pick and (pick, self.chain.after)
         return run_backward(self.ring, self._backward, last, self.sizes, self.slabs, trace).future
 
     def _forward(self, message: Tensor, matrix: Tensor) -> Tensor:
-        return self.ring.total(matrix + message.unsqueeze(1), (0,))
+        return self.ring.total(self.ring.times(matrix, message.unsqueeze(1)), (0,))
 
     def _backward(self, message: Tensor, matrix: Tensor) -> Tensor:
-        return self.ring.total(matrix + message, (1,))
+        return self.ring.total(self.ring.times(matrix, message), (1,))
 
     def _by_lane(self, messages: list[Tensor]) -> Tensor:
         packed = self.ring.normalise(torch.cat(messages, -1))[0]

@@ -1,4 +1,4 @@
-"""The kernels that emitted code calls as `ring`. In both rings, + multiplies and -inf is 0."""
+"""The kernels that emitted code calls as `ring`. On logs, + multiplies and -inf is 0."""
 
 from __future__ import annotations
 
@@ -20,6 +20,20 @@ class Semiring:
     def __init__(self, dtype: torch.dtype, device: torch.device) -> None:
         self.dtype, self.device = dtype, device
         self.lowest = torch.finfo(dtype).min
+        # The square of a probability above exp(-reach) still has all its digits.
+        self.reach = -0.42 * math.log(torch.finfo(dtype).tiny)
+        # The steps between normalisations. Logs cannot underflow, so they only guard digits.
+        self.interval = 8 if dtype == torch.float64 else 1
+
+    def times(self, first: Tensor, second: Tensor) -> Tensor:
+        return first + second
+
+    def from_logs(self, message: Tensor) -> Tensor:
+        """A normalised log-message as this ring holds it."""
+        return message
+
+    def to_logs(self, message: Tensor) -> Tensor:
+        return message
 
     def total(self, values: Tensor, dims: tuple[int, ...]) -> Tensor:
         """Sum out `dims`."""
@@ -84,7 +98,7 @@ class SumProduct(Semiring):
 
     def total(self, values: Tensor, dims: tuple[int, ...]) -> Tensor:
         peak = values.detach().amax(dims, keepdim=True).clamp_min_(self.lowest)
-        return safe_log((values - peak).exp_().sum(dims)) + peak.squeeze(dims)
+        return safe_log(exp_(values - peak).sum(dims)) + peak.squeeze(dims)
 
     def either(self, first: Tensor, second: Tensor) -> Tensor:
         if first.requires_grad or second.requires_grad:
@@ -103,17 +117,16 @@ class SumProduct(Semiring):
         After the shift one input is 1, so each sum is at least the table's least entry. If that
         is far above the smallest float, whatever underflowed is far below the sum's last digit.
         """
-        reach = -0.45 * math.log(torch.finfo(self.dtype).tiny)
-        if not readable(table) or not table.detach().abs().max() < reach:
+        if not readable(table) or not table.detach().abs().max() < self.reach:
             return super().matrix(table)
         linear, lowest = table.exp().contiguous(), self.lowest
 
         def product(values: Tensor) -> Tensor:
             if values.requires_grad or linear.requires_grad:
                 peak = values.detach().amax(-2, keepdim=True).clamp_min_(lowest)
-                return safe_log(linear @ (values - peak).exp_()) + peak
+                return safe_log(linear @ exp_(values - peak)) + peak
             peak = values.amax(-2, keepdim=True).clamp_min_(lowest)
-            return torch.matmul(linear, (values - peak).exp_()).log_().add_(peak)
+            return torch.matmul(linear, exp_(values - peak)).log_().add_(peak)
 
         return product
 
@@ -129,6 +142,45 @@ class MaxProduct(Semiring):
 
     def scatter(self, values: Tensor, index: Tensor, dims: int, states: int) -> Tensor:
         return _scatter_max(*_flatten_together(values, index, dims), states)
+
+
+class Scaled(Semiring):
+    """Sums of plain probabilities, rescaled every `interval` steps. See `ScaledPass` for when
+    that is exact. What `mass` and `normalise` take off is still given as a log."""
+
+    def __init__(self, dtype: torch.dtype, device: torch.device, interval: int) -> None:
+        super().__init__(dtype, device)
+        self.interval, self.tiny = interval, torch.finfo(dtype).tiny
+
+    def times(self, first: Tensor, second: Tensor) -> Tensor:
+        return first * second
+
+    def from_logs(self, message: Tensor) -> Tensor:
+        return message.exp()
+
+    def to_logs(self, message: Tensor) -> Tensor:
+        return message.log()
+
+    def total(self, values: Tensor, dims: tuple[int, ...]) -> Tensor:
+        return values.sum(dims)
+
+    def matrix(self, table: Tensor) -> Callable[[Tensor], Tensor]:
+        return table.contiguous().matmul
+
+    def mass(self, message: Tensor) -> Tensor:
+        return super().mass(message).log()
+
+    def normalise(self, message: Tensor) -> tuple[Tensor, Tensor]:
+        mass = super().mass(message)
+        return message / mass.clamp_min(self.tiny), mass.log()
+
+    def ones(self, *shape: int) -> Tensor:
+        return super().ones(*shape) + 1
+
+
+def exp_(values: Tensor) -> Tensor:
+    """exp, in place. torch's own is several times slower wherever it underflows; exp2 is not."""
+    return values.mul_(math.log2(math.e)).exp2_()
 
 
 def _flatten_together(values: Tensor, index: Tensor, dims: int) -> tuple[Tensor, Tensor]:

@@ -20,7 +20,8 @@ from dbnkit.network.variables import Ref, Variable, is_derived
 from dbnkit.runtime.engine import Engine
 from dbnkit.runtime.loop import StepFunction
 from dbnkit.runtime.results import ByName
-from dbnkit.runtime.sweep import cast, normalised, sum_down
+from dbnkit.runtime.spans import normalised
+from dbnkit.runtime.sweep import cast, sum_down
 from dbnkit.runtime.window import Window
 
 

@@ -191,3 +191,20 @@ def test_a_state_with_fewer_steps_than_regressors(noise, passes):
         report = model.fit(data)
     assert math.isfinite(report.log_likelihood)
     assert model.net["sensors"].weights.abs().max() < 100
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
+@pytest.mark.parametrize("leak", [1e-2, 1e-7, 1e-20, 1e-64, 1e-66])
+@pytest.mark.parametrize("length", [40, 600], ids=["loop", "scan"])
+def test_plain_probabilities_survive_evidence_that_forces_every_rare_move(dtype, leak, length):
+    scores = np.where(np.arange(length)[:, None] % 2 == [0, 1], 0.0, -2000.0)
+    results = []
+    for passes in (None, ()):
+        model = chain([0.5, 0.5], [[1 - leak, leak], [leak, 1 - leak]], passes=passes, dtype=dtype)
+        total = model.log_likelihood([{"scores": scores}])
+        total.backward()
+        results.append(torch.cat([each.grad.flatten() for each in model.parameters()]))
+        assert total.item() == pytest.approx(
+            math.log(0.5) + (length - 1) * math.log(leak), rel=1e-6
+        )
+    assert_allclose(*results, rtol=1e-4 if dtype == torch.float32 else 1e-11, atol=1e-6)

@@ -23,8 +23,9 @@ from dbnkit.network.observations import Rows
 from dbnkit.network.values import Columns
 from dbnkit.network.variables import Continuous, Ref, Variable, is_derived
 from dbnkit.runtime.engine import Engine
+from dbnkit.runtime.spans import normalised
 from dbnkit.runtime.stream import Stream
-from dbnkit.runtime.sweep import Sweep, cast, normalised, sum_down
+from dbnkit.runtime.sweep import Sweep, cast, sum_down
 
 # A variable whose hidden parents have more joint states than this has no rivals.
 MOST_RIVALS = 64

@@ -1,0 +1,173 @@
+"""The tuned twin of `residuals.Plain`: normal densities and statistics from second moments."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dbnkit.cpds.residuals import Gaps, Plain, Roots, by_gaps, design_matrix, squared_norms
+from dbnkit.cpds.tsqr import gram_root
+from dbnkit.network.observations import Rows
+
+if TYPE_CHECKING:
+    from dbnkit.cpds.regression import Regression
+
+# Second moments lose about |M|^2 times the unit roundoff, with M in a basis that whitens the
+# data. A state past this bound, which keeps ten digits, is computed from the rows themselves.
+MOMENT_BOUND = 1e5
+# Moments are cached only if they take at most this many times the memory of the rows.
+MOMENT_MEMORY = 8
+
+_LOG_ROOT_TAU = math.log(math.tau) / 2
+
+
+class Moments:
+    """Steps that EM will visit many times.
+
+    The moments are taken in a basis that whitens the steps, so that a large mean or collinear
+    channels cost no digits. With the moments of each row at hand, all states' densities are one
+    matmul, and so are their statistics, whether a row is a step or a whole run. A missing
+    channel enters with a stand-in value, and is corrected for afterwards.
+    """
+
+    def __init__(self, cpd: Regression, rows: Rows) -> None:
+        self.cpd, self.rows = cpd, rows
+        design = _filled_design(cpd, rows)
+        gram = design.T @ design / len(design)
+        gram.diagonal().add_(1e-10 * gram.trace())
+        self.basis = torch.linalg.cholesky(gram, upper=True)
+        identity = torch.eye(len(gram)).to(gram)
+        to_basis = torch.linalg.solve_triangular(self.basis, identity, upper=True)
+        self.upper = tuple(torch.triu_indices(*gram.shape, device=gram.device))
+        self.cached = len(self.upper[0]) * rows.count <= MOMENT_MEMORY * design.numel()
+        self.data = self._row_moments(design, to_basis) if self.cached else design @ to_basis
+        gapped = (part for gaps, part in by_gaps(cpd, rows).items() if gaps)
+        self.corrections = [_Correction(cpd, part, to_basis) for part in gapped]
+
+    @cached_property
+    def plain(self) -> Plain:
+        return Plain(self.cpd, self.rows)
+
+    def log_probs(self, states: Tensor) -> Tensor:
+        whiten, error = self._whitening(states)
+        constant = self.cpd.whitening()[1][states] + self.cpd.child.size * _LOG_ROOT_TAU
+        if self.cached:
+            form = whiten.mT @ whiten
+            form.diagonal(dim1=1, dim2=2).mul_(0.5)
+            # The first moment counts a row's steps, so it carries the normalising constant.
+            form[:, 0, 0] += constant * self.basis[0, 0] ** 2
+            log_probs = -form[:, self.upper[0], self.upper[1]] @ self.data
+        else:
+            log_probs = self.rows.to_rows(squared_norms(whiten, self.data) / -2 - constant[:, None])
+        for correction in self.corrections:
+            log_probs += correction.log_probs(states, whiten)
+        if (inexact := error > MOMENT_BOUND).any():
+            log_probs[inexact] = self.plain.log_probs(states[inexact])
+        return log_probs
+
+    def statistics(self, states: Tensor, weights: Tensor) -> Roots:
+        whiten, error = self._whitening(states)
+        gram = weights.new_zeros(len(weights), *self.basis.shape)  # only its lower half is read
+        if self.cached:
+            gram[:, self.upper[1], self.upper[0]] = weights @ self.data.T
+        else:
+            for state, steps in zip(gram, self.rows.to_steps(weights), strict=True):
+                state += _weighted_gram(self.data, steps)
+        count = gram[:, 0, 0] * self.basis[0, 0] ** 2
+        for correction in self.corrections:
+            gram += correction.gram(states, whiten, weights)
+        roots = Roots(gram_root(gram) @ self.basis, count, torch.zeros_like(count))
+        # A state whose steps lie far out in the basis loses more.
+        extent = gram.diagonal(dim1=1, dim2=2).mean(-1) / count
+        if (inexact := error * extent.nan_to_num().clamp_min(1) > MOMENT_BOUND).any():
+            roots.put(inexact, self.plain.statistics(states[inexact], weights[inexact]))
+        return roots
+
+    def _whitening(self, states: Tensor) -> tuple[Tensor, Tensor]:
+        """M in the basis, and for each state the factor by which moments magnify rounding."""
+        whiten = self.cpd.whitening()[0][states] @ self.basis.T
+        return whiten, whiten.square().sum((1, 2))
+
+    def _row_moments(self, design: Tensor, to_basis: Tensor) -> Tensor:
+        """The upper triangle of each row's sum of z z' in the basis, `[P (P + 1) / 2, rows]`."""
+        rows, (first, second), width = self.rows, self.upper, len(to_basis)
+        if 2 * rows.count > len(design):
+            columns, products = to_basis.T @ design.T, design.new_empty(len(first), len(design))
+            for index, part in enumerate(products.split(list(range(width, 0, -1)))):
+                torch.mul(columns[index], columns[index:], out=part)
+            return rows.to_rows(products)
+        assert rows.row is not None
+        row, start, length = np.unique(rows.row, return_index=True, return_counts=True)
+        moments = design.new_zeros(rows.count, len(first))
+        for size in np.unique(length):
+            alike = np.flatnonzero(length == size)
+            for runs in np.array_split(alike, math.ceil(len(alike) / 64)):
+                steps = design[rows.tensor(start[runs, None] + np.arange(size))] @ to_basis
+                products = (steps.mT @ steps).flatten(1)
+                moments[rows.tensor(row[runs])] = products.index_select(1, first * width + second)
+        return moments.T
+
+
+class _Correction:
+    """What changes when the stand-ins of some steps move to their conditional means."""
+
+    def __init__(self, cpd: Regression, rows: Rows, to_basis: Tensor) -> None:
+        self.cpd, self.rows, self.gaps = cpd, rows, Gaps(cpd, rows)
+        self.white = _filled_design(cpd, rows) @ to_basis
+        # The C channels that are ever missing, and the places of each pattern's m among them.
+        self.channels, self.places = self.gaps.channels.unique(return_inverse=True)
+        self.directions = to_basis[-cpd.child.size :][self.channels]
+
+    def log_probs(self, states: Tensor, whiten: Tensor) -> Tensor:
+        spread = self.gaps.spread(states)
+        pull, move = self._moves(whiten, spread.mT @ spread)
+        width = self.gaps.log_width(spread) + move.shape[-1] * _LOG_ROOT_TAU
+        return self.rows.to_rows(width - (pull * move).sum(-1) / 2)
+
+    def gram(self, states: Tensor, whiten: Tensor, weights: Tensor) -> Tensor:
+        weights, spread, size = (
+            self.rows.to_steps(weights),
+            self.gaps.spread(states),
+            len(self.channels),
+        )
+        covariance = spread.mT @ spread
+        move = self._moves(whiten, covariance)[1]
+        places = self.places[self.gaps.pattern].expand_as(move)
+        moves = move.new_zeros(*weights.shape, size).scatter_(-1, places, move)
+        weighted = (moves * weights[..., None]).mT
+        mass = weights.new_zeros(spread.shape[:2]).index_add_(1, self.gaps.pattern, weights)
+        pairs = (self.places[:, :, None] * size + self.places[:, None]).flatten()
+        square = (weighted @ moves).flatten(1)
+        square.index_add_(1, pairs, (covariance * mass[..., None, None]).flatten(1))
+        half = weighted @ self.white + square.view(-1, size, size) @ self.directions / 2
+        half = self.directions.T @ half
+        return half + half.mT
+
+    def _moves(self, whiten: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
+        """Half the distance's slope along each missing channel, and the move that zeroes it."""
+        slopes = (whiten @ self.directions.T).mT @ whiten
+        pulls = (slopes.flatten(0, 1) @ self.white.T).view(*slopes.shape[:2], -1).mT
+        pull = pulls.gather(-1, self.places[self.gaps.pattern].expand(len(whiten), -1, -1))
+        return pull, -(covariance[:, self.gaps.pattern] * pull[..., None, :]).sum(-1)
+
+
+def _filled_design(cpd: Regression, rows: Rows) -> Tensor:
+    """The rows z, with the last value seen or else the mean standing in for a gap."""
+    if not rows.data.gappy(cpd.child):
+        return design_matrix(cpd, rows)
+    return design_matrix(cpd, rows, rows.data.columns | rows.data.carried).nan_to_num_(0.0)
+
+
+def _weighted_gram(white: Tensor, weights: Tensor) -> Tensor:
+    """The weighted sum of z z'. Steps too faint to reach its last digit are passed over."""
+    felt = (weights > 1e-18 * weights.mean()).nonzero()[:, 0]
+    gram = white.new_zeros(white.shape[1], white.shape[1])
+    for steps in felt.split(1024):
+        rows = white.index_select(0, steps).mul_(weights[steps, None].sqrt())
+        gram.addmm_(rows.T, rows)
+    return gram

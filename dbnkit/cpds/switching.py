@@ -1,0 +1,61 @@
+"""A regression's table over the latent states of its parents."""
+
+from __future__ import annotations
+
+import math
+from functools import reduce
+from operator import add
+from typing import TYPE_CHECKING
+
+import numpy as np
+from torch import Tensor
+
+from dbnkit.cpds.moments import Moments
+from dbnkit.cpds.residuals import Plain, Roots
+from dbnkit.cpds.terms import Term, flat_state, grid
+from dbnkit.network.factors import View
+from dbnkit.network.observations import Rows
+
+if TYPE_CHECKING:
+    from dbnkit.cpds.regression import Regression
+
+
+class Switching(Term):
+    """Groups the steps by their observed parents. Each group can be in H states of the CPD."""
+
+    cpd: Regression
+
+    def __init__(self, cpd: Regression, view: View, rows: Rows) -> None:
+        self.cpd, self.count = cpd, rows.count
+        self.complete = cpd.normal and not rows.data.gappy(cpd.child)
+        discrete = [ref for ref in cpd.given if not ref.continuous]
+        axes = view.axes(*discrete)
+        self.shape = tuple(map(view.size, axes))
+        # A state's flat index is a latent part, one for each of H entries, plus an observed part.
+        latent, observed = (
+            flat_state(
+                [grid(r, axes, view, rows) if (r in axes) == side else 0 for r in discrete],
+                cpd.parent_shape,
+                np.zeros(size, np.int64),
+            ).ravel()
+            for side, size in ((True, 1), (False, len(rows.steps)))
+        )
+        kind = Moments if rows.reused and cpd.normal else Plain
+        offsets = np.unique(observed) if len(axes) < len(discrete) else observed[:1]
+        self.groups = [
+            (rows.tensor(latent + offset), kind(cpd, rows.where(observed == offset)))
+            for offset in offsets
+        ]
+
+    def evaluate(self) -> Tensor:
+        if not self.groups:
+            return self.cpd.centre.new_zeros(*self.shape, self.count)
+        parts = (group.log_probs(states) for states, group in self.groups)
+        return reduce(add, parts).view(*self.shape, self.count)
+
+    def statistics(self, weights: Tensor) -> Roots:
+        count, width = math.prod(self.cpd.parent_shape), 1 + len(self.cpd.centre)
+        total = Roots(weights.new_zeros(count, width, width), *weights.new_zeros(2, count))
+        for states, group in self.groups:
+            total.put(states, group.statistics(states, weights.reshape(-1, self.count)))
+        return total
