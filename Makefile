@@ -1,0 +1,37 @@
+# Every target sets up what it needs in .venv, from the versions pinned in constraints.txt.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
+
+.PHONY: demo test lint docs install-check benchmark
+
+demo: $(VENV)/.package
+	$(BIN)/dbnkit demo --out out
+
+test: $(VENV)/.dev
+	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
+
+lint: $(VENV)/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+docs: $(VENV)/.dev
+	$(BIN)/mkdocs build --strict
+
+install-check:
+	PYTHON=$(PYTHON) bash .ci/install-check
+
+benchmark: $(VENV)/.benchmarks
+	$(BIN)/python -m benchmarks.speed
+
+$(VENV)/.package: pyproject.toml constraints.txt
+	$(PYTHON) -m venv $(VENV)
+	$(INSTALL) torch
+	$(INSTALL) --editable .
+	touch $@
+
+$(VENV)/.dev $(VENV)/.benchmarks: $(VENV)/.%: $(VENV)/.package
+	$(INSTALL) --editable ".[$*]"
+	touch $@
