@@ -44,7 +44,19 @@ def network(name):
     )
 
 
-@pytest.mark.parametrize("name", [*dk.models.__all__, "discrete_hmm"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "sms_var",
+        "smm",
+        "var",
+        "hsmm",
+        "coupled_hmm",
+        "input_output_hmm",
+        "hamilton",
+        "discrete_hmm",
+    ],
+)
 def test_any_network_is_scored_explained_and_streamed(name):
     net = network(name)
     data = random_data(net, [30, 1, 2, 14], gaps=0.05)

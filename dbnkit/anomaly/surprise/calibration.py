@@ -75,7 +75,8 @@ def calibrate(
     misfit = np.median(np.concatenate([gauge.scale for gauge in calibration.gauges.values()]))
     limit = location + scale * misfit * max(np.log(len(blocks) / REJECTED), SUSPECT)
     location, scale = _tail(peaks[normal | (peaks <= limit)])
-    typical = max(_typical_length(fleet), span)  # the law so far is that of a block
+    # That law is a block's, and scores are to be a typical sequence's.
+    typical = max(float(np.median([steps_in(signals) for signals in fleet.values()])), span)
     location += scale * np.log(typical / span)
     return replace(calibration, location=float(location), scale=float(scale), span=typical), normal
 
@@ -85,13 +86,12 @@ def _estimate(
 ) -> tuple[Calibration, np.ndarray]:
     """One round, with each block's peak. A `wary` one comes before any has been set aside."""
     usual = [block for block, keep in zip(blocks, normal, strict=True) if keep]
-    longest = _typical_length(fleet)
     baselines, gauges = {}, {}
     adapted: dict[int, Signals] = {sequence: {} for sequence in fleet}
     for family in next(iter(fleet.values())):
         baselines[family] = _baseline(family, [fleet[i][family][:, a:b] for i, a, b in usual])
         windows = np.array(WINDOWS[family.kind])
-        windows = windows[windows <= max(longest, windows[0])]
+        windows = windows[windows <= span]  # the fleet holds too few of any longer one
         for sequence, signals in fleet.items():
             adapted[sequence][family] = baselines[family].adapted(signals[family])[0]
         maxima = []
@@ -105,10 +105,6 @@ def _estimate(
     scores = {sequence: calibration.scores(signals) for sequence, signals in adapted.items()}
     peaks = np.array([scores[i][a:b].max() - calibration.allowance(b - a) for i, a, b in blocks])
     return calibration, peaks
-
-
-def _typical_length(fleet: dict[int, Signals]) -> float:
-    return float(np.median([steps_in(signals) for signals in fleet.values()]))
 
 
 def _baseline(family: Family, pieces: list[np.ndarray]) -> Baseline:
