@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
 import torch
 from torch import Tensor
@@ -14,13 +14,18 @@ from tqdm.auto import tqdm
 from dbnkit.cpds.base import CPD
 from dbnkit.cpds.slots import Slot
 from dbnkit.errors import DbnkitWarning
-from dbnkit.learning.corpus import Corpus, summarise
+from dbnkit.learning.corpus import Corpus
 from dbnkit.learning.initialise import excerpt, initialise
+from dbnkit.learning.remote import RemoteCorpus
 from dbnkit.learning.steps import Statistics, learners, log_prior, maximize
 from dbnkit.network.dbn import DBN
-from dbnkit.network.observations import length
 from dbnkit.network.values import Columns
 from dbnkit.runtime.engine import Engine
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+    from dbnkit.learning.checkpoint import Checkpoint
 
 Stop = Literal["converged", "max_iter", "decreased"]
 
@@ -76,21 +81,25 @@ class FitReport:
 
 def fit(
     engine: Engine,
-    sequences: list[Columns],
+    sequences: Sequence[Columns],
     ids: list[str],
     max_iter: int,
     tol: float | None,
     restarts: int,
     progress: bool | None,
+    checkpoint: Checkpoint | None = None,
+    client: Client | None = None,
 ) -> FitReport:
     """Fit in place. If that fails, the parameters are left as they were."""
     net = engine.net
     engine.place()
     undo = snapshot(net)
     hidden = None if progress is None else not progress
+    given = engine, sequences, ids
+    corpus = Corpus(*given) if client is None else RemoteCorpus(*given, client)
     try:
         with tqdm(total=max_iter * restarts, desc="EM", disable=hidden, leave=False) as bar:
-            report, statistics = _fit(engine, sequences, ids, max_iter, tol, restarts, bar)
+            report, statistics = _Fit(corpus, max_iter, tol, checkpoint, bar).best_of(restarts)
     except Exception:
         undo()
         raise
@@ -124,61 +133,80 @@ def snapshot(net: DBN) -> Callable[[], None]:
     return restore
 
 
-def _fit(
-    engine: Engine,
-    sequences: list[Columns],
-    ids: list[str],
-    max_iter: int,
-    tol: float | None,
-    restarts: int,
-    bar: tqdm,
-) -> tuple[FitReport, Statistics]:
-    net, steps = engine.net, sum(map(length, sequences))
-    summary = summarise(net, sequences, engine.device)
-    with torch.no_grad():
-        for cpd in net.modules():
-            if isinstance(cpd, CPD):
-                cpd.adapt(summary)
-    corpus = Corpus(engine, sequences, ids)
-    observed = corpus.observed_statistics()
-    maximize(observed)
-    corpus.settle(set(observed))
-    cpds = [cpd for cpd in learners(net) if cpd not in observed]
+@dataclass
+class Start:
+    """One start of EM, as far as it has come. `stop` is None until it ends."""
 
-    reset, runs = snapshot(net), []
-    for attempt in range(restarts):
-        reset()
-        initialise(engine, excerpt(sequences), cpds, attempt)
-        report, statistics = _climb(corpus, cpds, max_iter, tol, steps, bar)
-        runs.append((report, statistics, snapshot(net)))
-        bar.update(max_iter - len(report.history))
-    report, statistics, restore = max(runs, key=lambda run: run[0].starts[0])
-    restore()
-    return replace(report, starts=[run[0].starts[0] for run in runs]), observed | statistics
+    history: list[float] = field(default_factory=list)
+    stop: Stop | None = None
 
 
-def _climb(
-    corpus: Corpus, cpds: list[CPD], max_iter: int, tol: float | None, steps: int, bar: tqdm
-) -> tuple[FitReport, Statistics]:
-    net = corpus.engine.net
-    rounding = 1e-9 if corpus.engine.dtype == torch.float64 else 1e-5
-    log_likelihood, statistics = corpus.expect(cpds)
-    objective = log_likelihood + log_prior(net)
-    history: list[float] = []
-    stop: Stop = "max_iter"
-    while len(history) < max_iter and stop == "max_iter":
-        undo = snapshot(net)
-        maximize(statistics)
-        reached, following = corpus.expect(cpds if len(history) + 1 < max_iter else [])
-        history.append(reached + log_prior(net))
-        gain = history[-1] - objective
-        bar.set_postfix_str(f"objective {history[-1]:,.2f}", refresh=False)
-        bar.update()
-        if not gain >= -rounding * (abs(objective) + steps):
-            undo()
-            stop = "decreased"
-            break
-        if tol is not None and gain <= tol * steps and len(history) > 1:
-            stop = "converged"
-        log_likelihood, objective, statistics = reached, history[-1], following or statistics
-    return FitReport(history, stop, log_likelihood, [objective]), statistics
+class _Fit:
+    """One call of `fit`: what its starts have in common."""
+
+    def __init__(
+        self,
+        corpus: Corpus | RemoteCorpus,
+        max_iter: int,
+        tol: float | None,
+        checkpoint: Checkpoint | None,
+        bar: tqdm,
+    ) -> None:
+        self.corpus, self.net = corpus, corpus.engine.net
+        self.max_iter, self.tol, self.checkpoint, self.bar = max_iter, tol, checkpoint, bar
+        resumed = checkpoint is not None and checkpoint.open(corpus.checksum())
+        tally = corpus.tally()
+        self.steps, summary = tally.steps, tally.summary(self.net, corpus.engine.device)
+        with torch.no_grad():
+            for cpd in self.net.modules():
+                if isinstance(cpd, CPD) and not resumed:
+                    cpd.adapt(summary)
+        found = corpus.observed_statistics()
+        self.observed = {cpd: summed for cpd, summed in found.items() if summed is not None}
+        if not resumed:
+            maximize(self.observed)
+        self.cpds = [cpd for cpd in learners(self.net) if cpd not in self.observed]
+
+    def best_of(self, restarts: int) -> tuple[FitReport, Statistics]:
+        reset, runs = snapshot(self.net), []
+        for attempt in range(restarts):
+            reset()
+            start = self.checkpoint.enter(attempt) if self.checkpoint else None
+            if start is None:
+                start, sample = Start(), excerpt(self.corpus.sequences)
+                initialise(self.corpus.engine, sample, self.cpds, attempt)
+            self.bar.update(len(start.history))
+            runs.append((*self._climb(attempt, start), snapshot(self.net)))
+            self.bar.update(self.max_iter - len(start.history))
+        report, statistics, restore = max(runs, key=lambda run: run[0].starts[0])
+        restore()
+        starts = [run[0].starts[0] for run in runs]
+        return replace(report, starts=starts), self.observed | statistics
+
+    def _climb(self, attempt: int, start: Start) -> tuple[FitReport, Statistics]:
+        net, history, settled = self.net, start.history, list(self.observed)
+        rounding = 1e-9 if self.corpus.engine.dtype == torch.float64 else 1e-5
+        log_likelihood, statistics = self.corpus.expect(self.cpds, settled)
+        objective = log_likelihood + log_prior(net)
+        while len(history) < self.max_iter and not start.stop:
+            if self.checkpoint:
+                self.checkpoint.note(attempt, start)
+            undo = snapshot(net)
+            maximize(statistics)
+            wanted = self.cpds if len(history) + 1 < self.max_iter else []
+            reached, following = self.corpus.expect(wanted, settled)
+            history.append(reached + log_prior(net))
+            gain = history[-1] - objective
+            self.bar.set_postfix_str(f"objective {history[-1]:,.2f}", refresh=False)
+            self.bar.update()
+            if not gain >= -rounding * (abs(objective) + self.steps):
+                undo()
+                start.stop = "decreased"
+                break
+            if self.tol is not None and gain <= self.tol * self.steps and len(history) > 1:
+                start.stop = "converged"
+            log_likelihood, objective, statistics = reached, history[-1], following or statistics
+        start.stop = start.stop or "max_iter"
+        if self.checkpoint:
+            self.checkpoint.note(attempt, start)
+        return FitReport(history, start.stop, log_likelihood, [objective]), statistics

@@ -7,7 +7,7 @@ the network's holds, masks and labels. One M-step then sets the parameters that 
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 import numpy as np
@@ -26,21 +26,23 @@ from dbnkit.network.variables import Counter, Discrete, Variable
 from dbnkit.runtime.batch import Batch
 from dbnkit.runtime.engine import Engine
 from dbnkit.runtime.sweep import Sweep, Values, cast, evaluate
+from dbnkit.shards import lengths_of
 
 SAMPLE_STEPS = 40_000
 DOUBT = 0.02
 
 
-def excerpt(sequences: list[Columns], steps: int = SAMPLE_STEPS) -> list[Columns]:
+def excerpt(sequences: Sequence[Columns], steps: int = SAMPLE_STEPS) -> list[Columns]:
     """About `steps` steps of the data, in pieces drawn at random."""
-    if sum(map(length, sequences)) <= steps:
-        return sequences
+    lengths = lengths_of(sequences)
+    if sum(lengths) <= steps:
+        return list(sequences)
     most = steps // 20
-    pieces = [(s, start) for s in sequences for start in range(0, length(s), most)]
+    pieces = [(i, start) for i, end in enumerate(lengths) for start in range(0, end, most)]
     chosen: list[Columns] = []
     for index in torch.randperm(len(pieces)).tolist():
-        sequence, start = pieces[index]
-        chosen.append({v: values[start : start + most] for v, values in sequence.items()})
+        position, start = pieces[index]
+        chosen.append({v: x[start : start + most].copy() for v, x in sequences[position].items()})
         if (steps := steps - length(chosen[-1])) <= 0:
             break
     return chosen

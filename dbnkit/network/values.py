@@ -6,7 +6,8 @@ position of its state, with -1 for missing. A counter's state 0 is "one step lef
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ import torch
 from dbnkit.errors import DataError
 from dbnkit.network.dbn import DBN
 from dbnkit.network.variables import Continuous, Counter, Variable, is_derived
+from dbnkit.shards import Lazy
 
 Columns = dict[Variable, np.ndarray]
 Data = Iterable[Mapping[str, Any]]
@@ -22,23 +24,26 @@ Data = Iterable[Mapping[str, Any]]
 MISSING = -1
 
 
-def check_data(net: DBN, data: Data) -> tuple[list[Columns], list[str]]:
-    """Check every sequence. Returns their columns, and their ids."""
+def check_data(net: DBN, data: Data) -> tuple[Any, list[str]]:
+    """Check every sequence. Returns a list of their columns, and their ids.
+
+    For data that are loaded on demand, the list is `Lazy`, and checks each as it is loaded.
+    """
     if isinstance(data, Mapping):
         raise DataError("Data must be a list of sequences. Put a single one in a list: [sequence].")
     if not isinstance(data, Iterable) or isinstance(data, str | np.ndarray | torch.Tensor):
         raise DataError(
             f"Data must be a list of {{variable name: array}}, not a {type(data).__name__}."
         )
-    sequences = list(data)
+    held = getattr(data, "_sequences", data)
+    sequences: Sequence[Any] = held if isinstance(held, Lazy) else list(data)
     if not sequences:
         raise DataError("The data hold no sequences.")
     ids = getattr(data, "ids", None) or [str(i) for i in range(len(sequences))]
-    checked = [
-        check_sequence(net, sequence, f"sequence {id_}")
-        for sequence, id_ in zip(sequences, ids, strict=True)
-    ]
-    return checked, list(ids)
+    check, places = partial(check_sequence, net), [f"sequence {id_}" for id_ in ids]
+    if isinstance(sequences, Lazy):
+        return sequences.map(check, places), list(ids)
+    return [check(*each) for each in zip(sequences, places, strict=True)], list(ids)
 
 
 def check_sequence(net: DBN, sequence: Mapping[str, Any], place: str) -> Columns:

@@ -22,9 +22,10 @@ from dbnkit.network.dbn import DBN
 from dbnkit.network.factors import Axes, View
 from dbnkit.network.observations import Observations, has_gaps, length, runs_end
 from dbnkit.network.values import Columns
-from dbnkit.network.variables import Variable, is_derived
+from dbnkit.network.variables import Continuous, Variable, is_derived
 from dbnkit.runtime.batch import Batch
 from dbnkit.runtime.semirings import MaxProduct, SumProduct
+from dbnkit.shards import Lazy, cut, shard_steps
 
 # A batch holds at most this many numbers of data, so that its copies stay modest.
 BATCH_VALUES = 2**25
@@ -58,6 +59,12 @@ class Engine:
         engine = copy.deepcopy(self, copies)
         hold_still(engine.net)
         return engine
+
+    @property
+    def shard_steps(self) -> int:
+        """The most steps that are loaded, or bound for reuse, at a time."""
+        observed = (v for v in self.net.variables.values() if isinstance(v, Continuous))
+        return shard_steps(self.memory_limit, sum(variable.size for variable in observed))
 
     def place(self) -> None:
         """Bring the parameters here: another model of the same network may have moved them."""
@@ -129,22 +136,30 @@ class Engine:
             reused: Whether the batches will be run many times.
         """
         self.place()
-        groups: dict[tuple, list[int]] = defaultdict(list)
-        for position, sequence in enumerate(sequences):
-            groups[self.view_of(sequence), *sequence].append(position)
-        for (view, *_), positions in groups.items():
+        for view, group in self._groups(sequences):
             view = replace(view, causal=causal, reach=tuple(r for r in view.axes(*reach) if r.lag))
             gates, views = self.stages(view, runs)
-            positions.sort(key=lambda position: -length(sequences[position]))
             programs = [self.program(view, bool(gates)) for view in views]
-            for part in self._within_memory(programs[-1], sequences, positions):
-                data = Observations.join(self.net, [sequences[i] for i in part], view.sizes)
+            for part in self._within_memory(programs[-1], group, reused):
+                data = Observations.join(self.net, [group[i] for i in part], view.sizes)
                 cached = reused and "moments" in self.passes
                 yield Batch(data, part, gates, programs, self.device, cached)
 
+    def _groups(self, sequences: Sequence[Columns]) -> Iterator[tuple[View, dict[int, Columns]]]:
+        """Sequences that share a view, by position. Lazy ones are loaded a shard at a time."""
+        shards = [slice(0, None)]
+        if isinstance(sequences, Lazy):
+            shards = cut(sequences.lengths, self.shard_steps)
+        for shard in shards:
+            groups: dict[tuple, dict[int, Columns]] = defaultdict(dict)
+            for position, sequence in enumerate(sequences[shard], shard.start):
+                groups[self.view_of(sequence), *sequence][position] = sequence
+            yield from ((view, group) for (view, *_), group in groups.items())
+
     def _within_memory(
-        self, program: Program, sequences: Sequence[Columns], positions: list[int]
+        self, program: Program, sequences: dict[int, Columns], reused: bool
     ) -> Iterator[list[int]]:
+        positions = sorted(sequences, key=lambda position: -length(sequences[position]))
         longest, itemsize = length(sequences[positions[0]]), self.dtype.itemsize
         what = f"sequence {positions[0]}, of {longest:,} steps,"
         check_memory(program, longest, itemsize, self.memory_limit, what)
@@ -152,13 +167,12 @@ class Engine:
         per_step = itemsize * (4 * math.prod(program.outgoing) + sum(map(math.prod, tables)))
         per_lane = itemsize * 4 * program.forward.largest[0]
         width = sum(column[0].size for column in sequences[positions[0]].values())
+        most = self.shard_steps + 0.5 if reused else BATCH_VALUES / width
         part: list[int] = []
         load = 0.0
         for position in positions:
             steps = length(sequences[position])
-            share = max(
-                (steps * per_step + per_lane) / self.memory_limit, steps * width / BATCH_VALUES
-            )
+            share = max((steps * per_step + per_lane) / self.memory_limit, steps / most)
             if part and load + share > 1:
                 yield part
                 part, load = [], 0.0

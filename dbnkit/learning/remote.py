@@ -1,0 +1,126 @@
+"""A corpus whose sequences are shared out among Dask workers.
+
+Each worker holds an ordinary `Corpus`. A request carries all the parameters and depends on no
+earlier one, so a corpus that was lost with its worker can be made anew at any time.
+"""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial, reduce
+from operator import add
+from typing import TYPE_CHECKING, Any
+
+from torch import Tensor
+
+from dbnkit.cluster import share_out
+from dbnkit.cpds.base import CPD
+from dbnkit.learning.corpus import Corpus
+from dbnkit.learning.steps import Statistics, accumulate, parts
+from dbnkit.learning.tally import Tally
+from dbnkit.network.dbn import DBN
+from dbnkit.network.values import Columns
+from dbnkit.runtime.engine import Engine
+from dbnkit.shards import lengths_of
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+
+class RemoteCorpus:
+    """Answers as a `Corpus` does, by adding up its workers' answers in the order of the data."""
+
+    def __init__(
+        self, engine: Engine, sequences: Sequence[Columns], ids: list[str], client: Client
+    ) -> None:
+        self.engine, self.sequences, self._client = engine, sequences, client
+        self._residents = share_out(
+            client,
+            lengths_of(sequences),
+            lambda part: partial(_Resident, engine, sequences[part], ids[part]),
+        )
+
+    def tally(self) -> Tally:
+        return reduce(add, self._ask("tally"))
+
+    def checksum(self) -> int:
+        return sum(self._ask("checksum"))
+
+    def observed_statistics(self) -> Statistics:
+        answers = self._ask("observed_statistics")
+        latent = {cpd: None for each in answers for cpd, found in each.items() if found is None}
+        return _total([{c: s for c, s in a.items() if c not in latent} for a in answers]) | latent
+
+    def expect(self, wanted: list[CPD], settled: Sequence[CPD] = ()) -> tuple[float, Statistics]:
+        likelihoods, statistics = zip(*self._ask("expect", wanted, settled), strict=True)
+        return sum(likelihoods), _total(statistics)
+
+    def _ask(self, method: str, *arguments: Any) -> list[Any]:
+        net, client = self.engine.net, self._client
+        values = {name: value.clone() for name, value in net.state_dict().items()}
+        request = _Request(method, _Parcel.of(net, arguments), values)
+        futures = [client.submit(request.put_to, each, pure=False) for each in self._residents]
+        return [parcel.open(net) for parcel in client.gather(futures)]
+
+
+class _Resident:
+    """A worker's corpus. Should Dask move it, only the recipe travels, not the caches."""
+
+    def __init__(self, engine: Engine, sequences: Sequence[Columns], ids: list[str]) -> None:
+        # Workers that are threads of one process would otherwise share their parameters.
+        self.corpus = Corpus(copy.deepcopy(engine), sequences, ids)
+
+    def __reduce__(self) -> tuple:
+        return _Resident, (self.corpus.engine, self.corpus.sequences, self.corpus.ids)
+
+
+@dataclass
+class _Request:
+    """A call of one of a corpus's methods, under the given parameters."""
+
+    method: str
+    arguments: _Parcel
+    values: dict[str, Tensor]
+
+    def put_to(self, resident: _Resident) -> _Parcel:
+        corpus, net = resident.corpus, resident.corpus.engine.net
+        net.load_state_dict(self.values)
+        return _Parcel.of(net, getattr(corpus, self.method)(*self.arguments.open(net)))
+
+
+@dataclass(frozen=True)
+class _Name:
+    """A CPD, by its position in the network."""
+
+    position: int
+
+
+@dataclass
+class _Parcel:
+    """A value that refers to CPDs, on its way between two copies of one network."""
+
+    content: Any
+
+    @classmethod
+    def of(cls, net: DBN, value: Any) -> _Parcel:
+        return cls(_swapped(value, {cpd: _Name(i) for i, cpd in enumerate(parts(net))}))
+
+    def open(self, net: DBN) -> Any:
+        return _swapped(self.content, {_Name(i): cpd for i, cpd in enumerate(parts(net))})
+
+
+def _swapped(value: Any, swaps: dict[Any, Any]) -> Any:
+    if type(value) in (list, tuple):
+        return type(value)(_swapped(item, swaps) for item in value)
+    if isinstance(value, dict):
+        return {swaps[key]: statistics for key, statistics in value.items()}
+    return swaps[value] if isinstance(value, CPD | _Name) else value
+
+
+def _total(answers: Sequence[Statistics]) -> Statistics:
+    total: Statistics = {}
+    for cpd, statistics in (item for answer in answers for item in answer.items()):
+        accumulate(total, cpd, statistics)
+    return total

@@ -1,0 +1,89 @@
+"""The scale of the training data, from sums that shards can add up."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+
+from dbnkit.cpds.base import Summary
+from dbnkit.errors import DbnkitWarning
+from dbnkit.network.dbn import DBN
+from dbnkit.network.observations import length, runs_end
+from dbnkit.network.values import Columns
+from dbnkit.network.variables import Continuous, Counter, Variable, is_derived, state_values
+
+
+@dataclass
+class _Moments:
+    """Each channel's count, mean and sum of squared deviations, joined without cancellation."""
+
+    count: np.ndarray
+    mean: np.ndarray
+    squares: np.ndarray
+
+    @classmethod
+    def of(cls, values: np.ndarray) -> _Moments:
+        if not np.isnan(total := values.sum(0)).any():
+            gaps = values - (mean := total / len(values))
+            return cls(np.full(len(mean), len(values)), mean, np.einsum("td,td->d", gaps, gaps))
+        seen = ~np.isnan(values)
+        count = seen.sum(0)
+        mean = np.where(seen, values, 0).sum(0) / np.maximum(count, 1)
+        return cls(count, mean, np.square(np.where(seen, values - mean, 0)).sum(0))
+
+    def __add__(self, other: _Moments) -> _Moments:
+        count, gap = self.count + other.count, other.mean - self.mean
+        share = other.count / np.maximum(count, 1)
+        squares = self.squares + other.squares + gap**2 * self.count * share
+        return _Moments(count, self.mean + gap * share, squares)
+
+
+@dataclass
+class Tally:
+    """The steps, each continuous variable's moments, and each observed counter's runs."""
+
+    steps: int
+    sums: dict[Variable, Any]
+
+    @classmethod
+    def of(cls, net: DBN, sequence: Columns) -> Tally:
+        sums: dict[Variable, Any] = {}
+        for variable in net.variables.values():
+            if isinstance(variable, Continuous):
+                sums[variable] = _Moments.of(sequence[variable])
+            elif is_derived(variable):
+                sums[variable] = 1 + runs_end(net, variable, sequence)[0].sum()
+        return cls(length(sequence), sums)
+
+    def __add__(self, other: Tally) -> Tally:
+        sums = {variable: own + other.sums[variable] for variable, own in self.sums.items()}
+        return Tally(self.steps + other.steps, sums)
+
+    def summary(self, net: DBN, device: torch.device) -> Summary:
+        """A channel that never varies takes its magnitude for a scale."""
+        summary = Summary({}, {}, {})
+        for variable in net.variables.values():
+            if isinstance(variable, Continuous):
+                count, mean, squares = vars(self.sums[variable]).values()
+                deviation = np.sqrt(squares / np.maximum(count, 1))
+                constant = deviation <= 1e-13 * np.abs(mean)
+                _warn_of(variable, count == 0)
+                scale = np.where(constant, np.where(mean, np.abs(mean), 1.0), deviation)
+                summary.centre[variable] = torch.from_numpy(mean).to(device)
+                summary.scale[variable] = torch.from_numpy(scale).to(device)
+            elif isinstance(variable, Counter) and variable.hidden:
+                summary.run_length[variable] = max(1.5, variable.size / 4)
+            elif isinstance(variable, Counter):
+                summary.run_length[variable] = float(self.steps / self.sums[variable])
+        return summary
+
+
+def _warn_of(variable: Variable, empty: np.ndarray) -> None:
+    if empty.any():
+        channels = [state_values(variable)[index] for index in np.flatnonzero(empty)]
+        message = f"In {variable.name!r}, the channels {channels} have no values. Leave them out."
+        warnings.warn(message, DbnkitWarning, stacklevel=5)

@@ -1,0 +1,32 @@
+"""Small simulated fleets, and the comparison of two fits."""
+
+import numpy as np
+from dbnkit.models import sms_var
+from numpy.testing import assert_allclose
+
+from tests.networks import known_sms_var
+
+# With this limit a shard has 244 steps, and no cache stays in memory.
+TIGHT = 2_000_000
+
+
+def flights(count=12, gaps=False):
+    """With `gaps`, one flight lacks some modes and another some sensor values."""
+    drawn = known_sms_var().compile().sample(count, [60 + 7 * i for i in range(count)], seed=0)
+    data = [{"mode": s["mode"].numpy(), "sensors": s["sensors"].numpy()} for s in drawn]
+    if gaps:
+        data[-1]["mode"][20:22] = -1
+        data[2]["sensors"][5:40:3, 1] = np.nan
+    return data
+
+
+def blank(**options):
+    return sms_var(known_sms_var().variable("mode").size, 2, 4).compile(**options)
+
+
+def assert_same_fit(model, report, expected_model, expected_report, tolerance=1e-8):
+    assert report.stop == expected_report.stop
+    assert_allclose(report.history, expected_report.history, rtol=tolerance)
+    assert_allclose(report.starts, expected_report.starts, rtol=tolerance)
+    for name, value in expected_model.state_dict().items():
+        assert_allclose(model.state_dict()[name], value, tolerance, tolerance, err_msg=name)
