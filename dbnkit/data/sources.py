@@ -111,7 +111,7 @@ def _files(path: Path, strays: list[PurePath]) -> Iterator[tuple[Path, bool]]:
         for name in sorted(name for name in names if not _is_hidden(name)):
             file = Path(folder, name)
             special = file.exists() and not file.is_file()
-            result = holds_results and name in (*_RESULTS, "skipped.csv")
+            result = holds_results and name in (*_RESULTS, "events.csv", "skipped.csv")
             if ending_of(name) and not (special or result):
                 yield file, True
             else:
