@@ -38,7 +38,7 @@ def phase_kl(
     found: dict[int, Tensor] = {}
     for batch in engine.batches(check_data(model.net, data)[0], runs=False, causal=True):
         sweep = Sweep(batch, engine.sum)
-        beliefs = predicted(engine, sweep, (ref,)), sweep.marginal((ref,), smoothed=False)
+        beliefs = predicted(engine, sweep, (ref,)), sweep.marginals([(ref,)], smoothed=False)[0]
         divergence = _kl(*(beliefs[::-1] if reverse else beliefs))
         found.update(zip(batch.positions, batch.split(divergence), strict=True))
     return [found[position] for position in sorted(found)]

@@ -15,8 +15,8 @@ PASSES = {
     "collapse": "a run over which observed values hold every hidden variable is one step",
     "sparse": "holds, countdowns and functions are selects, shifts and gathers",
     "matmul": "a shared table is applied as a matrix product, where its entries make that exact",
-    "scale": "the likelihood and EM skip the logs, where no transition is near enough 0 to matter",
-    "moments": "EM caches the second moments of Gaussian data, where they keep ten digits",
+    "scale": "likelihood, smoothing and EM skip the logs, where no transition is too near 0",
+    "moments": "normal densities come from second moments, where those keep ten digits",
     "scan": "a long sequence is cut into blocks that run side by side",
 }
 

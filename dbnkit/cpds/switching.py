@@ -8,10 +8,12 @@ from operator import add
 from typing import TYPE_CHECKING
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from dbnkit.cpds.moments import Moments
 from dbnkit.cpds.residuals import Plain, Roots
+from dbnkit.cpds.special import readable
 from dbnkit.cpds.terms import Term, flat_state, grid
 from dbnkit.network.factors import View
 from dbnkit.network.observations import Rows
@@ -40,7 +42,7 @@ class Switching(Term):
             ).ravel()
             for side, size in ((True, 1), (False, len(rows.steps)))
         )
-        kind = Moments if rows.reused and cpd.normal else Plain
+        kind = Moments if _moments_pay(cpd, rows, len(latent)) else Plain
         offsets = np.unique(observed) if len(axes) < len(discrete) else observed[:1]
         self.groups = [
             (rows.tensor(latent + offset), kind(cpd, rows.where(observed == offset)))
@@ -59,3 +61,10 @@ class Switching(Term):
         for states, group in self.groups:
             total.put(states, group.statistics(states, weights.reshape(-1, self.count)))
         return total
+
+
+def _moments_pay(cpd: Regression, rows: Rows, states: int) -> bool:
+    """Even for one evaluation they do, if a step has far fewer of them than residuals."""
+    many = states * cpd.child.size > (1 + len(cpd.centre)) ** 2 and len(rows.steps) > 1000
+    once = many and rows.pooled and not torch.is_grad_enabled()
+    return cpd.normal and readable(cpd.centre) and (rows.reused or once)

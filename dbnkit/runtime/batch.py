@@ -155,7 +155,8 @@ class Batch:
         if self.collapsed:
             row = np.repeat(np.arange(len(items)), self._steps[items])
             steps = steps[row] + positions_within(self._steps[items])
-        rows = Rows(self.data, steps, row, len(items), self.device, self.reused)
+        pooled = "moments" in program.passes and not program.step.view.causal
+        rows = Rows(self.data, steps, row, len(items), self.device, self.reused, pooled)
         terms = {table: table.bind(rows) for table in program.tables if not table.shared}
         constants = {table: table.bind(rows) for table in program.step.constants}
         return Chunk(rows, items, self.tensor(self.owner[items]), slabs, terms, constants)

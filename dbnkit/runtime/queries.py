@@ -20,6 +20,7 @@ from dbnkit.runtime.batch import Batch
 from dbnkit.runtime.engine import Engine
 from dbnkit.runtime.predict import predicted
 from dbnkit.runtime.results import Beliefs, Draws, Paths
+from dbnkit.runtime.semirings import exp_
 from dbnkit.runtime.sweep import Sweep
 from dbnkit.runtime.trace import best, drawn, trace
 
@@ -42,17 +43,25 @@ def log_predictive(engine: Engine, sequences: list[Columns], causal: bool) -> li
 @torch.no_grad()
 def beliefs(engine: Engine, sequences: list[Columns], ids: list[str], kind: Kind) -> Beliefs:
     variables = engine.net.hidden if kind == "predict" else uncertain(engine, sequences)
-    logs, totals = _log_joints(engine, sequences, kind, [(Ref(v),) for v in variables])
-    # Joints are computed on demand, from the parameters as they are now.
+    singles: list[Axes] = [(Ref(variable),) for variable in variables]
+    scaled = kind == "smooth"
+    logs, totals = _log_joints(engine, sequences, kind, singles, scaled)
+    # Joints and exact logs are computed on demand, from the parameters as they are now.
     frozen = engine.frozen()
 
-    @torch.no_grad()
+    def exact_logs() -> dict[Variable, list[Tensor]]:
+        exact = _log_joints(frozen, sequences, kind, singles)[0] if scaled else logs
+        return dict(zip(variables, exact, strict=True))
+
     def log_joint(*given: str | Variable | Ref) -> list[Tensor]:
         refs = _as_refs(frozen, given, kind)
         lag = max(ref.lag for ref in refs)
         return [each[lag:] for each in _log_joints(frozen, sequences, kind, [refs])[0][0]]
 
-    return Beliefs(dict(zip(variables, logs, strict=True)), ids, totals, log_joint)
+    probabilities = ([exp_(each.clone()) for each in found] for found in logs)
+    return Beliefs(
+        dict(zip(variables, probabilities, strict=True)), ids, totals, exact_logs, log_joint
+    )
 
 
 @torch.no_grad()
@@ -114,22 +123,23 @@ def _sequence(data: Observations, index: int) -> Columns:
     return {v: column[start : start + data.lengths[index]] for v, column in data.columns.items()}
 
 
+@torch.no_grad()
 def _log_joints(
-    engine: Engine, sequences: list[Columns], kind: Kind, queries: list[Axes]
+    engine: Engine, sequences: list[Columns], kind: Kind, queries: list[Axes], scaled: bool = False
 ) -> tuple[list[list[Tensor]], Tensor]:
     lagged = tuple(ref for refs in queries for ref in refs if ref.lag)
     found: list[dict[int, Tensor]] = [{} for _ in queries]
     totals = []
     smooth = kind == "smooth"
     for batch in engine.batches(sequences, runs=smooth, causal=not smooth, reach=lagged):
-        sweep = Sweep(batch, engine.sum)
+        sweep = Sweep(batch, engine.sum, scaled=scaled)
         totals.append((batch.positions, sweep.total))
-        for refs, results in zip(queries, found, strict=True):
-            latent = batch.view.axes(*refs)
-            if kind == "predict":
-                joint = predicted(engine, sweep, latent)
-            else:
-                joint = sweep.marginal(latent, smooth)
+        latent = [batch.view.axes(*refs) for refs in queries]
+        if kind == "predict":
+            joints = [predicted(engine, sweep, refs) for refs in latent]
+        else:
+            joints = sweep.marginals(latent, smooth)
+        for refs, joint, results in zip(queries, joints, found, strict=True):
             _file(results, batch, _with_observed(engine, batch, joint, refs))
     return [_in_order(results) for results in found], _gather_totals(engine, totals)
 

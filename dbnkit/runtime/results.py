@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,7 +11,6 @@ import torch
 from torch import Tensor
 
 from dbnkit.network.variables import Discrete, Ref, Variable, state_values
-from dbnkit.runtime.semirings import exp_
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -78,22 +78,24 @@ class Beliefs(BySequence):
     A sequence that is impossible under the model has NaN.
 
     Attributes:
-        log: The same as logs, which are exact where the probabilities underflow.
         log_likelihood: `[N]`, log p(sequence).
     """
 
     def __init__(
         self,
-        logs: Mapping[Variable, list[Tensor]],
+        probabilities: Mapping[Variable, list[Tensor]],
         ids: list[str],
         log_likelihood: Tensor,
+        logs: Callable[[], Mapping[Variable, list[Tensor]]],
         log_joint: Callable[..., list[Tensor]],
     ) -> None:
-        super().__init__(
-            {v: [exp_(each.clone()) for each in values] for v, values in logs.items()}, ids
-        )
-        self.log = BySequence(logs, ids)
-        self.log_likelihood, self._log_joint = log_likelihood, log_joint
+        super().__init__(probabilities, ids)
+        self.log_likelihood, self._logs, self._log_joint = log_likelihood, logs, log_joint
+
+    @cached_property
+    def log(self) -> BySequence:
+        """The same beliefs as logs, which are exact where the probabilities underflow."""
+        return BySequence(self._logs(), self.ids)
 
     def joint(self, *variables: str | Variable | Ref, log: bool = False) -> list[Tensor]:
         """The joint belief about several discrete variables, given by name, as `v` or as `v.prev`.

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
@@ -35,8 +35,8 @@ def cast(table: Tensor, dtype: torch.dtype) -> Tensor:
 class Sweep:
     """The forward messages of a batch. Backward ones follow when something needs them.
 
-    With `scaled`, only `total` and `posteriors` may be asked for, which need no exact logs of
-    vanishing beliefs, and so may be found without taking logs at all.
+    With `scaled`, the work may be done on plain probabilities. `total`, `posteriors` and
+    `marginals` are then still exact as numbers, but the log of a vanishing belief may be -inf.
     """
 
     def __init__(
@@ -100,25 +100,28 @@ class Sweep:
     def backward(self) -> dict[Pass, Backward]:
         return self.run_back()
 
-    def marginal(self, refs: Axes, smoothed: bool) -> Tensor:
-        """`[steps, *refs]`: the log-posterior of latent `refs`, NaN while one does not exist."""
-        packed = []
-        for each, chunk in self.chunks():
+    def marginals(self, queries: Sequence[Axes], smoothed: bool) -> list[Tensor]:
+        """For each tuple of latent references, `[steps, *references]`: their log-posterior.
+
+        It is NaN at the steps before all of them exist.
+        """
+        packed: list[list[Tensor]] = [[] for _ in queries]
+        for each, chunk in self.chunks() if queries else ():
             step, slabs = each.program.step, chunk.slabs
             future = [torch.cat(self.backward[each].future[slabs], -1)] if smoothed else []
-            if not set(refs) <= set(step.axes):
-                joint = self.ring.ones(*step.shape(refs), chunk.rows.count) + torch.nan
-            elif set(refs) <= set(step.outgoing):
-                joint = sum(future, torch.cat(each.forward.after[slabs], -1))
-                joint = sum_down(self.ring, joint, step.outgoing, refs)
-            else:
-                function = each.program.marginal(
-                    [step.incoming, step.outgoing][: 1 + smoothed], refs
-                )
-                before = torch.cat(each.forward.before[slabs], -1)
-                joint = each.step(function)(before, *future, *each.tables(chunk))
-            packed.append(normalised(self.ring, joint))
-        return self.batch.by_step(packed)
+            interface = reduce(each.ring.times, future, torch.cat(each.forward.after[slabs], -1))
+            for refs, parts in zip(queries, packed, strict=True):
+                if not set(refs) <= set(step.axes):
+                    joint = self.ring.ones(*step.shape(refs), chunk.rows.count) + torch.nan
+                elif set(refs) <= set(step.outgoing):
+                    joint = sum_down(each.ring, interface, step.outgoing, refs)
+                else:
+                    messages = [step.incoming, step.outgoing][: 1 + smoothed]
+                    before = torch.cat(each.forward.before[slabs], -1)
+                    run = each.step(each.program.marginal(messages, refs))
+                    joint = run(before, *future, *each.tables(chunk))
+                parts.append(normalised(self.ring, each.ring.to_logs(joint)))
+        return [self.batch.by_step(parts) for parts in packed]
 
     def posteriors(
         self, wanted: Sequence[Term], scale: Tensor | None = None

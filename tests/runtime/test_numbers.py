@@ -208,3 +208,21 @@ def test_plain_probabilities_survive_evidence_that_forces_every_rare_move(dtype,
             math.log(0.5) + (length - 1) * math.log(leak), rel=1e-6
         )
     assert_allclose(*results, rtol=1e-4 if dtype == torch.float32 else 1e-11, atol=1e-6)
+
+
+@pytest.mark.parametrize(("shift", "scale"), [(0, 1), (30_000, 0.01)])
+def test_many_states_are_smoothed_and_decoded_as_the_plain_program_does(shift, scale):
+    rng, net = np.random.default_rng(0), hmm(20, 2)
+    net["sensors"].mean = shift + scale * 3 * rng.normal(size=(20, 2))
+    net["sensors"].covariance = scale**2 * np.eye(2)
+    data = [{"sensors": shift + scale * 3 * rng.normal(size=(1500, 2))}]
+    data[0]["sensors"][::7, 0] = np.nan
+    fast, plain = net.compile(), net.compile(passes=())
+    assert_allclose(fast.smooth(data)["state"][0], plain.smooth(data)["state"][0], atol=1e-8)
+    assert torch.equal(fast.viterbi(data)["state"][0], plain.viterbi(data)["state"][0])
+
+
+def test_the_logs_of_a_smoother_are_exact_where_its_probabilities_underflow():
+    smoothed = chain([0.5, 0.5], np.full((2, 2), 0.5)).smooth([{"scores": [[0, -5000]] * 3}])
+    assert_allclose(smoothed["state"][0], [[1, 0]] * 3)
+    assert_allclose(smoothed.log["state"][0], [[0, -5000]] * 3, atol=1e-12)
