@@ -9,7 +9,7 @@ __path__ = _extend_path(__path__, __name__)
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
-    from dbnkit import anomaly, interop, models  # type: ignore[attr-defined]
+    from dbnkit import anomaly, interop, models, plot  # type: ignore[attr-defined]
     from dbnkit.coherence import check
     from dbnkit.cpds import durations
     from dbnkit.cpds.autoregression import VARGaussian, VARStudent
@@ -42,6 +42,7 @@ _MODULES = {
     "durations": "cpds.durations",
     "interop": "interop",
     "models": "models",
+    "plot": "plot",
 }
 _MEMBERS = {
     "coherence": ["check"],
@@ -101,6 +102,7 @@ __all__ = [
     "interop",
     "load",
     "models",
+    "plot",
     "read",
 ]
 

@@ -11,6 +11,7 @@ from dbnkit.compiler.graphs import Elimination, junction_tree, moral_graph, tria
 from dbnkit.compiler.passes import PASSES
 from dbnkit.compiler.program import Program
 from dbnkit.compiler.step import Step
+from dbnkit.display import html_table
 from dbnkit.errors import TooLargeError
 from dbnkit.network.factors import Axes, Table
 
@@ -55,6 +56,9 @@ class Plan:
     def __repr__(self) -> str:
         width = max(len(key) for key, _ in self.rows())
         return "\n".join(f"{key:<{width}}  {text}" for key, text in self.rows())
+
+    def _repr_html_(self) -> str:
+        return html_table(self.rows())
 
 
 def step_graph(step: Step) -> nx.Graph:

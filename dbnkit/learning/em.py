@@ -13,6 +13,7 @@ from tqdm.auto import tqdm
 
 from dbnkit.cpds.base import CPD
 from dbnkit.cpds.slots import Slot
+from dbnkit.display import html_table
 from dbnkit.errors import DbnkitWarning
 from dbnkit.learning.corpus import Corpus
 from dbnkit.learning.initialise import excerpt, initialise
@@ -77,6 +78,9 @@ class FitReport:
     def __repr__(self) -> str:
         width = max(len(key) for key, _ in self.rows())
         return "\n".join(f"{key:<{width}}  {text}" for key, text in self.rows())
+
+    def _repr_html_(self) -> str:
+        return html_table(self.rows())
 
 
 def fit(

@@ -52,6 +52,11 @@ class DBN(torch.nn.Module):
         inputs = [f"inputs={list(self.inputs)}"] if self.inputs else []
         return "DBN(\n" + "".join(f"    {line},\n" for line in [*self, *inputs]) + ")"
 
+    def _repr_png_(self) -> bytes | None:
+        from dbnkit.plot.unrolled import as_png
+
+        return as_png(self)
+
     def variable(self, variable: str | Variable) -> Variable:
         """The variable of this network that has the given name."""
         name = variable.name if isinstance(variable, Variable) else variable
