@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
+from uuid import uuid4
 
 from dbnkit.errors import DbnkitError, DeclarationError
 from dbnkit.shards import divide
@@ -49,7 +50,13 @@ def share_out(
     """
     workers = workers_of(client)
     return [
-        client.submit(_run, task(part), workers=[worker], allow_other_workers=True, pure=False)
+        client.submit(
+            _run,
+            task(part),
+            key=f"shards-{uuid4().hex}",
+            workers=[worker],
+            allow_other_workers=True,
+        )
         for worker, part in zip(workers, divide(lengths, len(workers)), strict=False)
     ]
 

@@ -240,8 +240,8 @@ class Model(torch.nn.Module):
         )
         with seeded(seed, self.device):
             notes = None if checkpoint is None else Checkpoint(checkpoint, self, *limits, seed)
-            checked = check_data(self.net, data)
-            return em.fit(self._engine, *checked, *limits, progress, notes, client)
+            sequences, ids = check_data(self.net, data)
+            return em.fit(self._engine, sequences, ids, *limits, progress, notes, client)
 
     @property
     def free_parameters(self) -> int:

@@ -7,8 +7,9 @@ import inspect
 import os
 import warnings
 from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from dbnkit.anomaly.assessment import Assessment
 from dbnkit.anomaly.methods import Method, method_named
 from dbnkit.anomaly.monitor import Monitor
 from dbnkit.anomaly.networks import Declaration, declare, feed, gallery
+from dbnkit.anomaly.sharded import Encode, Findings, Scoring, encoded
 from dbnkit.anomaly.surprise.method import Surprise
 from dbnkit.cpds.regression import Regression
 from dbnkit.data import Encoder, ReadOptions, Recordings, Sequences, read
@@ -26,6 +28,9 @@ from dbnkit.model import Model, available
 from dbnkit.network.dbn import DBN
 from dbnkit.network.variables import whole_number
 from dbnkit.storage import archive
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 
 class Detector:
@@ -45,6 +50,7 @@ class Detector:
             be changed without fitting again.
         max_iter, tol, restarts, seed, progress: As for `Model.fit`.
         device: Where the model is compiled.
+        memory_limit: Bytes for the work, beyond data that are already in memory. It is not saved.
 
     Attributes:
         model_: The fitted `Model`.
@@ -72,11 +78,12 @@ class Detector:
         seed: int | None = 0,
         device: str = "cpu",
         progress: bool | None = None,
+        memory_limit: int = 4 * 2**30,
     ) -> None:
         self.score, self.model, self.phases = score, model, phases
         self.false_alarm_rate = false_alarm_rate
         self.max_iter, self.tol, self.restarts, self.seed = max_iter, tol, restarts, seed
-        self.device, self.progress = device, progress
+        self.device, self.progress, self.memory_limit = device, progress, memory_limit
 
     def __repr__(self) -> str:
         defaults = inspect.signature(Detector).parameters
@@ -94,46 +101,53 @@ class Detector:
         vars(self).update(parameters)
         return self
 
-    def fit(self, data: Any, y: None = None) -> Self:
-        """Learn from unlabelled sequences. `y` is ignored."""
-        kind, _ = method_named(self.score), self._rate()
+    def fit(
+        self,
+        data: Any,
+        y: None = None,
+        *,
+        checkpoint: str | os.PathLike[str] | None = None,
+        client: Client | None = None,
+    ) -> Self:
+        """Learn from unlabelled sequences. `y` is ignored, and the rest is as for `Model.fit`."""
+        kind, _, limit = method_named(self.score), self._rate(), self._limit()
         if self.model is not None and not kind.takes_model:
             raise DeclarationError(f"The score {self.score!r} has a model of its own. Choose none.")
         data = _as_sequences(data, None, raw=isinstance(self.model, DBN))
         encoder = Encoder.fit(data) if isinstance(data, Recordings) else None
         method = kind(encoder, self.seed, self.max_iter)
         net = self._network(method, encoder, sum(data.lengths))
-        model, report, values = None, None, _values(net, encoder, data)
+        encode = partial(_values, net, encoder)
+        model, report, values = None, None, encoded(encode, data, limit)
         if net is not None:
             _require_enough(net, values)
-            model = net.compile(self.device)
+            model = net.compile(self.device, memory_limit=limit)
             options = (self.max_iter, self.tol, self.restarts, self.seed)
             with warnings.catch_warnings():
                 if self.model is None and method.tolerated:
                     warnings.filterwarnings("ignore", method.tolerated, DbnkitWarning)
-                report = model.fit(values, *options, progress=self.progress)
-        method.fit(model, method.extend(values, data))
+                report = model.fit(
+                    values, *options, progress=self.progress, checkpoint=checkpoint, client=client
+                )
+        method.fit(model, encoded(lambda part: method.extend(encode(part), part), data, limit))
         self.model_, self.encoder_, self.report_, self._method = model, encoder, report, method
         self.options_, self._fitted_score = getattr(data, "options", None), self.score
         return self
 
-    def assess(self, data: Any) -> Assessment:
-        """Score every sequence and every step. Higher is more anomalous."""
-        data, values = self._prepare(data)
+    def assess(self, data: Any, *, client: Client | None = None) -> Assessment:
+        """Score every sequence and every step, here or on a Dask `client`'s workers. Higher is
+        more anomalous."""
+        data = self._read(data)
         threshold = self._method.threshold(self._rate())
-        found = self._method.score(self.model_, values)
-        times = getattr(data, "times", None) or [np.arange(float(n)) for n in values.lengths]
-        events = []
-        if threshold is not None and (flagged := found.sequences > threshold).any():
-            events = self._method.events(values[flagged], data[flagged], threshold)
+        found, events = self._score(data, threshold, client)
+        times = getattr(data, "times", None) or [np.arange(float(n)) for n in data.lengths]
         return Assessment(
             list(data.ids), found.sequences, found.steps, times, found.columns, threshold, events
         )
 
-    def score_samples(self, data: Any) -> np.ndarray:
+    def score_samples(self, data: Any, *, client: Client | None = None) -> np.ndarray:
         """`[N]`: the opposite of the anomaly scores. As in scikit-learn, lower is more abnormal."""
-        values = self._prepare(data)[1]
-        return -self._method.score(self.model_, values).sequences
+        return -self._score(self._read(data), None, client)[0].sequences
 
     def stream(self) -> Monitor:
         """A monitor that gives the surprise score of a new sequence, one row at a time."""
@@ -149,6 +163,7 @@ class Detector:
         """Write the model, the encoder and the reading options to one file."""
         self._require_fitted()
         settings = {**self.get_params(), "score": self._fitted_score, "device": "cpu"}
+        del settings["memory_limit"]
         if not isinstance(self.model, str):
             settings["model"] = None
         detector = {
@@ -187,10 +202,23 @@ class Detector:
 
     def _prepare(self, data: Any) -> tuple[Sequences, Sequences]:
         """The data as they were read, and as the method takes them."""
+        data = self._read(data)
+        return data, self._method.extend(self._encode(data), data)
+
+    def _read(self, data: Any) -> Sequences:
         self._require_fitted()
-        data = _as_sequences(data, self.options_, raw=self.encoder_ is None)
-        values = _values(self.model_.net if self.model_ else None, self.encoder_, data)
-        return data, self._method.extend(values, data)
+        return _as_sequences(data, self.options_, raw=self.encoder_ is None)
+
+    @property
+    def _encode(self) -> Encode:
+        return partial(_values, self.model_.net if self.model_ else None, self.encoder_)
+
+    def _score(self, data: Sequences, threshold: float | None, client: Client | None) -> Findings:
+        scoring = Scoring(self._method, self.model_, self._encode, threshold, self._limit())
+        return scoring.run(data, client)
+
+    def _limit(self) -> int:
+        return whole_number(self.memory_limit, "`memory_limit`", 1)
 
     def _network(self, method: Method, encoder: Encoder | None, steps: int) -> DBN | None:
         choice = method.default_model() if self.model is None else self.model
@@ -246,8 +274,8 @@ def _as_sequences(data: Any, options: ReadOptions | None, raw: bool) -> Sequence
 def _values(net: DBN | None, encoder: Encoder | None, data: Sequences) -> Sequences:
     if encoder is None:
         return data
-    encoded = encoder.transform(data)
-    return encoded if net is None else feed(net, encoder, data, encoded)
+    values = encoder.transform(data)
+    return values if net is None else feed(net, encoder, data, values)
 
 
 def _require_enough(net: DBN, data: Sequences) -> None:

@@ -17,7 +17,9 @@ SCORES = ("surprise", "kl", "ll", "var", "smm", "mkad")
 DEFAULT_SCORE = "surprise"
 
 
-def _all(*decorators: Decorator) -> Decorator:
+def together(*decorators: Decorator) -> Decorator:
+    """Several decorators as one."""
+
     def apply(command: Any) -> Any:
         for decorator in reversed(decorators):
             command = decorator(command)
@@ -42,7 +44,7 @@ out_folder = click.option(
 )
 
 # How a file is spelled. These may differ between fitting and scoring.
-spelling = _all(
+spelling = together(
     click.option("--config", type=click.Path(exists=True), help="A TOML file of options."),
     click.option(
         "--id", metavar="NAME", help="The column that tells a long table's sequences apart."
@@ -65,7 +67,7 @@ spelling = _all(
 )
 
 # What the model will see. A saved model carries these.
-roles = _all(
+roles = together(
     click.option("--sensors", metavar="A,B", help="The continuous columns. Inferred by default."),
     click.option("--switches", metavar="C,D", help="The discrete columns. Inferred by default."),
     click.option("--exclude", metavar="A,B", help="Columns to leave out, such as labels."),
@@ -80,7 +82,7 @@ false_alarm_rate = click.option(
     help="The share of normal recordings that may be flagged. [default: 0.01]",
 )
 
-learning = _all(
+learning = together(
     click.option("--score", type=click.Choice(SCORES), help=f"[default: {DEFAULT_SCORE}]"),
     click.option("--model", metavar="NAME|FILE.py:FUNCTION", help="A gallery model, or your own."),
     click.option("--phases", type=click.IntRange(1), help="Hidden states. [default: up to 5]"),

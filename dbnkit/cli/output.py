@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import contextlib
 import csv
+import dataclasses
 from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from dbnkit.atomic import replacing
 from dbnkit.errors import DbnkitError
+from dbnkit.shards import cut
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -21,6 +23,7 @@ Writer = Callable[[Path], object]
 
 RESULTS = ("ranking.csv", "steps.parquet", "events.csv", "skipped.csv", "report.html", "model.dbn")
 _FORMULA = ("=", "+", "-", "@", "\t", "\r")
+_ROW_GROUP = 2**19
 
 
 def write_results(
@@ -39,7 +42,7 @@ def write_results(
     skipped = pd.DataFrame(recordings.skipped, columns=["id", "path", "reason"])
     writers: dict[str, Writer] = {
         "ranking.csv": lambda path: write_csv(found.ranking(), path),
-        "steps.parquet": lambda path: found.to_frame().to_parquet(path, index=False),
+        "steps.parquet": lambda path: write_steps(found, path),
         "events.csv": lambda path: write_csv(found.event_table(), path),
         "skipped.csv": lambda path: write_csv(skipped, path),
         "report.html": lambda path: write_report(path, detector, recordings, found, title=title),
@@ -62,6 +65,21 @@ def write_all(folder: Path, writers: dict[str, Writer]) -> None:
             with contextlib.suppress(OSError):
                 parent.rmdir()
         raise
+
+
+def write_steps(found: Assessment, path: Path) -> None:
+    """Write `found.to_frame()` a row group at a time, so that the table is never held whole."""
+    import pyarrow as pa
+    import pyarrow.parquet as pq
+
+    def table(rows: slice) -> pa.Table:
+        steps = found.steps and found.steps[rows]
+        part = dataclasses.replace(found, ids=found.ids[rows], steps=steps, times=found.times[rows])
+        return pa.Table.from_pandas(part.to_frame(), preserve_index=False)
+
+    with pq.ParquetWriter(path, table(slice(1)).schema) as writer:
+        for rows in cut(list(map(len, found.times)), _ROW_GROUP):
+            writer.write_table(table(rows))
 
 
 def write_csv(table: pd.DataFrame, path: Path) -> None:

@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from dbnkit.cli import options, output
+from dbnkit.cli import options, output, scale
+from dbnkit.cli.scale import Scale
 from dbnkit.errors import DbnkitError, DbnkitWarning
 
 if TYPE_CHECKING:
@@ -25,12 +26,15 @@ DEMO_EVENTS = {"go_around": 2, "autothrottle_blip": 2, "flight_director_off": 1}
 @options.learning
 @options.roles
 @options.spelling
+@scale.options
+@scale.checkpoint
 def detect(paths: tuple[Path, ...], out: Path, **given: Any) -> None:
     """Fit a model to recordings, and rank them by it. A PATH is a file or a folder."""
+    means = Scale.take(given)
     reading, learning = options.split_options(given)
     output.protect_inputs((out / name for name in output.RESULTS), paths)
-    recordings = read(paths, None, reading)
-    _rank(_fit(recordings, learning), recordings, out, model=True)
+    recordings = read(paths, None, reading | means.reading)
+    _rank(_fit(recordings, learning, means), recordings, out, means, model=True)
 
 
 @click.command()
@@ -41,11 +45,14 @@ def detect(paths: tuple[Path, ...], out: Path, **given: Any) -> None:
 @options.learning
 @options.roles
 @options.spelling
+@scale.options
+@scale.checkpoint
 def fit(paths: tuple[Path, ...], out: Path, **given: Any) -> None:
     """Fit a model to recordings, and save it for `score`."""
+    means = Scale.take(given)
     reading, learning = options.split_options(given)
     output.protect_inputs([out], paths)
-    detector = _fit(read(paths, None, reading), learning)
+    detector = _fit(read(paths, None, reading | means.reading), learning, means)
     output.write_all(out.parent, {out.name: detector.save})
     click.echo(f"Wrote {out}")
 
@@ -58,14 +65,19 @@ def fit(paths: tuple[Path, ...], out: Path, **given: Any) -> None:
 @options.false_alarm_rate
 @options.own_classes
 @options.spelling
+@scale.options
 def score(file: Path, paths: tuple[Path, ...], out: Path, define: str | None, **given: Any) -> None:
     """Rank recordings by the model in FILE, reading them as it read its own."""
+    means = Scale.take(given)
     reading, learning = options.split_options(given)
     targets = (out / name for name in output.RESULTS if name != "model.dbn")
     output.protect_inputs(targets, [file, *paths])
     detector = load_detector(file, define, learning.get("device", "cpu"))
     detector.false_alarm_rate = learning.get("false_alarm_rate", detector.false_alarm_rate)
-    _rank(detector, read(paths, detector.options_, reading), out, model=False)
+    detector.set_params(**means.settings)
+    _rank(
+        detector, read(paths, detector.options_, reading | means.reading), out, means, model=False
+    )
 
 
 @click.command()
@@ -84,9 +96,14 @@ def demo(out: Path, **given: Any) -> None:
     learning = options.split_options(given)[1]
     fleet = simulate(100, events=DEMO_EVENTS, seed=learning.get("seed", 0))
     click.echo(f"Simulated {len(fleet.recordings)} approaches.")
-    detector = _fit(fleet.recordings, learning)
+    detector = _fit(fleet.recordings, learning, Scale())
     found = _rank(
-        detector, fleet.recordings, out, model=True, title="Anomaly report: simulated approaches"
+        detector,
+        fleet.recordings,
+        out,
+        Scale(),
+        model=True,
+        title="Anomaly report: simulated approaches",
     )
     ranks = found.ranking().set_index("id")["rank"]
     click.echo("The simulated events, which the model was not told of:")
@@ -125,12 +142,14 @@ def load_detector(file: Path, define: str | None, device: str = "cpu") -> Detect
     return detector
 
 
-def _fit(recordings: Recordings, learning: dict[str, Any]) -> Detector:
+def _fit(recordings: Recordings, learning: dict[str, Any], means: Scale) -> Detector:
     from dbnkit.anomaly import Detector
 
     model = options.resolve_model(learning.get("model"))
-    detector = Detector(**{"score": options.DEFAULT_SCORE, **learning, "model": model})
-    detector.fit(recordings)
+    detector = Detector(
+        **{"score": options.DEFAULT_SCORE, **learning, "model": model}, **means.settings
+    )
+    detector.fit(recordings, checkpoint=means.checkpoint, client=means.client)
     if detector.model_ and detector.report_:
         click.echo(f"Passes: {', '.join(detector.model_.plan.passes) or 'none'}")
         click.echo(repr(detector.report_))
@@ -141,10 +160,11 @@ def _rank(
     detector: Detector,
     recordings: Recordings,
     out: Path,
+    means: Scale,
     model: bool,
     title: str = "Anomaly report",
 ) -> Assessment:
-    found = detector.assess(recordings)
+    found = detector.assess(recordings, client=means.client)
     names = output.write_results(out, detector, recordings, found, model, title)
     click.echo(f"\nThe most anomalous, by the {detector.score} score:")
     for row in found.ranking().head(10).itertuples():

@@ -58,7 +58,7 @@ class Encoder:
             raise DataError("There are no steps to learn from. Give at least one recording.")
         sensors, switches = recordings.sensors, recordings.switches
         centre, scale = _moments(recordings, sensors)
-        initial = tuple(_usual_start(recordings, name) for name in switches)
+        initial = _usual_starts(recordings, switches)
         seen: set[Combination] = set()
         for recording in recordings if switches else ():
             seen.update(_runs(recording, switches, initial)[0])
@@ -206,14 +206,18 @@ def _moments(recordings: Sequences, sensors: Sequence[str]) -> tuple[np.ndarray,
     return mean, np.where(scale > rounding, scale, 1.0)
 
 
-def _usual_start(recordings: Sequences, switch: str) -> State | None:
-    """The state in which most recordings first show a switch."""
-    starts: Counter[State] = Counter()
-    for values in recordings[switch]:
-        states = (state for state in map(canonical, as_numpy(values).flat) if state is not None)
-        if (first := next(states, None)) is not None:
-            starts[first] += 1
-    return min(starts, key=lambda state: (-starts[state], rank(state)), default=None)
+def _usual_starts(recordings: Sequences, switches: Sequence[str]) -> Combination:
+    """The state in which most recordings first show each switch."""
+    starts = {name: Counter[State]() for name in switches}
+    for recording in recordings if switches else ():
+        for name, counts in starts.items():
+            states = map(canonical, as_numpy(recording[name]).flat)
+            if (first := next((state for state in states if state is not None), None)) is not None:
+                counts[first] += 1
+    return tuple(
+        min(counts, key=lambda state: (-counts[state], rank(state)), default=None)
+        for counts in starts.values()
+    )
 
 
 def _runs(

@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+import copy
 import re
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, closing, contextmanager
+from functools import partial
 from typing import Any
 
-import numpy as np
 from tqdm.auto import tqdm
 
+from dbnkit.data.cache import Cache, Stored, read_header, write_entry
 from dbnkit.data.conform import Recording, conform
 from dbnkit.data.log import Log, logs_of
 from dbnkit.data.options import ReadOptions
@@ -18,8 +20,11 @@ from dbnkit.data.recordings import Recordings, Skipped
 from dbnkit.data.resolve import resolve
 from dbnkit.data.sequences import shortlist
 from dbnkit.data.sources import Source, find_sources
-from dbnkit.data.spelling import canonical, fold
+from dbnkit.data.spelling import as_states, fold
 from dbnkit.errors import DataError, DbnkitError
+from dbnkit.shards import Lazy
+
+Kept = list[tuple[Source, str | None, Any]]  # with a Recording, or the place where one is Stored
 
 _SURVEY_LOGS = 200
 _SURVEY_CELLS = 50_000_000
@@ -27,41 +32,78 @@ _SURVEY_LEAST = 5
 _GOLDEN_RATIO = 0.618033988749895
 
 
-def read_fleet(given: Any, options: ReadOptions, strict: bool, progress: bool) -> Recordings:
+def read_fleet(
+    given: Any, options: ReadOptions, strict: bool, progress: bool, cache: Cache | None
+) -> Recordings:
     """The work of `read`."""
     report = _Report(strict)
-    kept: list[tuple[Source, str | None, Recording]] = []
+    bar = partial(tqdm, desc="Reading", unit="file", leave=False, disable=not progress)
     with ExitStack() as archives:
         sources = find_sources(given, archives, report.notices)
-        surveyed = _survey(sources, options, report)
-        if not any(surveyed.values()):
-            raise report.nothing_read()
-        settled = resolve(_sample(surveyed, sources), options, report.notices)
-
-        bar = tqdm(sources, "Reading", unit="file", leave=False, disable=not progress)
-        for position, source in enumerate(bar):
-            logs = surveyed.pop(position, None)
-            for log in _open(source, options, report) if logs is None else logs:
-                with report.skipping(source, log.id):
-                    kept.append((source, log.id, conform(log, settled)))
-                    report.note(log.id or source.id, log.table.notices + log.notices)
+        if cache is None:
+            settled, kept = _parse(sources, options, report, bar)
+        else:
+            settled, kept = _parse_once(sources, options, report, bar, cache)
     if not kept:
         raise report.nothing_read()
 
     recordings = [recording for _, _, recording in kept]
-    _unify_switches(recordings, settled.switches or ())
+    channels, times = (_in_memory if cache is None else _on_disk)(recordings, settled)
     units = _units(recordings, report.notices)
     return Recordings(
-        (recording.channels for recording in recordings),
+        channels,
         _ids([(source.id, id_) for source, id_, _ in kept]),
         sensors=settled.sensors,
         switches=settled.switches or (),
         units=units,
-        times=(recording.times for recording in recordings),
+        times=times,
         options=settled,
         skipped=sorted(report.skipped, key=lambda skipped: skipped.path),
         notices=report.summary(),
     )
+
+
+def _parse(
+    sources: Sequence[Source], options: ReadOptions, report: _Report, bar: Callable[..., Any]
+) -> tuple[ReadOptions, Kept]:
+    surveyed = _survey(sources, options, report)
+    settled, kept = resolve(_sample(surveyed, sources), options, report.notices), Kept()
+    for position, source in enumerate(bar(sources)):
+        logs = surveyed.pop(position, None)
+        for log in _open(source, options, report) if logs is None else logs:
+            with report.skipping(source, log.id):
+                kept.append((source, log.id, conform(log, settled)))
+                report.note(log.id or source.id, log.table.notices + log.notices)
+    return settled, kept
+
+
+def _parse_once(
+    sources: Sequence[Source],
+    options: ReadOptions,
+    report: _Report,
+    bar: Callable[..., Any],
+    cache: Cache,
+) -> tuple[ReadOptions, Kept]:
+    """`_parse`, through a cache, which also remembers what the survey settled."""
+    entry, kept = cache.entry(sources, options), Kept()
+    if (survey := read_header(entry)) is None:
+        # The survey's faults come up again below, so it has a report of its own.
+        logs = _sample(_survey(sources, options, copy.deepcopy(report)), sources)
+        notices: list[str] = []
+        survey = {"options": resolve(logs, options, notices).to_dict(), "notices": notices}
+        write_entry(entry, survey)
+        del logs
+    settled = ReadOptions.from_dict(survey["options"])
+    report.notices += survey["notices"]
+    with closing(cache.parse(sources, options, settled)) as parsed:
+        for source, outcomes in zip(bar(sources), parsed, strict=True):
+            for id_, result, noticed in outcomes:
+                with report.skipping(source, id_):
+                    if isinstance(result, DbnkitError):
+                        raise result
+                    kept.append((source, id_, result))
+                    report.note(id_ or source.id, noticed)
+    return settled, kept
 
 
 class _Report:
@@ -90,7 +132,7 @@ class _Report:
             self._faults.append(fault)
             self.skipped.append(Skipped(id_ or source.id, source.origin, str(error)))
 
-    def note(self, id_: str, notices: list[str]) -> None:
+    def note(self, id_: str, notices: Sequence[str]) -> None:
         """Keep a recording's notices. Those that differ only in their numbers are of one kind."""
         for notice in notices:
             self._by_kind[re.sub(r"(?<= )\d[\d,.]*", "", notice)].setdefault(id_, notice)
@@ -132,6 +174,8 @@ def _survey(
         cells += sum(len(log.rows) * len(log.table.names) for log in logs)
         if count >= _SURVEY_LOGS or (cells >= _SURVEY_CELLS and count >= _SURVEY_LEAST):
             break
+    if not any(surveyed.values()):
+        raise report.nothing_read()
     return surveyed
 
 
@@ -162,18 +206,25 @@ def _ids(names: Sequence[tuple[str, str | None]]) -> list[str]:
     return list(ids)
 
 
-def _unify_switches(recordings: Sequence[Recording], switches: Sequence[str]) -> None:
-    """Make a switch an object array in every recording if it has words in any."""
-    for name in switches:
+def _in_memory(recordings: list[Recording], settled: ReadOptions) -> tuple[Any, Any]:
+    """The channels and the times. A switch with words in any recording is made objects in all."""
+    for name in settled.switches or ():
         if any(recording.channels[name].dtype == object for recording in recordings):
             for channels, _, _ in recordings:
-                if channels[name].dtype != object:
-                    numbers, codes = np.unique(channels[name], return_inverse=True)
-                    states = [canonical(number) for number in numbers.tolist()]
-                    channels[name] = np.array(states, dtype=object)[codes]
+                channels[name] = as_states(channels[name])
+    return [each.channels for each in recordings], [each.times for each in recordings]
 
 
-def _units(recordings: Sequence[Recording], notices: list[str]) -> dict[str, str]:
+def _on_disk(recordings: list[Stored], settled: ReadOptions) -> tuple[Any, Any]:
+    """The same, with channels that are loaded on demand."""
+    names = (*(settled.sensors or ()), *(settled.switches or ()))
+    worded = frozenset(name for recording in recordings for name in recording.states)
+    load = partial(Stored.channels, names=names, worded=worded)
+    times = [recording.times(len(names)) for recording in recordings]
+    return Lazy(load, recordings, list(map(len, times))), times
+
+
+def _units(recordings: Sequence[Recording | Stored], notices: list[str]) -> dict[str, str]:
     stated: dict[str, dict[str, str]] = defaultdict(dict)
     for recording in recordings:
         for name, unit in recording.units.items():

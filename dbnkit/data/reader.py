@@ -5,11 +5,17 @@ from __future__ import annotations
 import os
 import warnings
 from collections.abc import Iterable
-from typing import Any
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 from dbnkit.data.options import ReadOptions
 from dbnkit.data.recordings import Recordings
 from dbnkit.errors import DataError, DbnkitWarning
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+    from dbnkit.data.cache import Cache
 
 
 def read(
@@ -20,6 +26,9 @@ def read(
     options: ReadOptions | str | os.PathLike[str] | None = None,
     strict: bool = False,
     progress: bool = False,
+    cache: str | os.PathLike[str] | None = None,
+    jobs: int | None = None,
+    client: Client | None = None,
     **settings: Any,
 ) -> Recordings:
     """Read recordings as they are, and bring them onto one regular time grid.
@@ -33,6 +42,11 @@ def read(
         options: Options to start from, such as those of earlier recordings, or a TOML file.
         strict: Stop at the first recording that cannot be used, instead of skipping it.
         progress: Show a progress bar.
+        cache: A folder into which files are parsed, once. The recordings then stay on disk, and
+            each is loaded when it is needed.
+        jobs: The processes that fill the cache. The default is one for each core.
+        client: A Dask client, whose workers fill the cache instead. They must see the files and
+            the cache under the same paths.
         **settings: Any other field of `ReadOptions`, such as `id`, `rate` or `window`.
 
     Returns:
@@ -49,7 +63,7 @@ def read(
     if not isinstance(options, ReadOptions | None):
         raise DataError("options is a ReadOptions or a TOML file. See ReadOptions.from_dict.")
     options = (options or ReadOptions()).updated(sensors=sensors, switches=switches, **settings)
-    recordings = read_fleet(paths, options, strict, progress)
+    recordings = read_fleet(paths, options, strict, progress, _cache(cache, jobs, client))
     if skipped := recordings.skipped:
         warnings.warn(
             f"Skipped {len(skipped):,} of {len(skipped) + len(recordings):,} recordings, as listed "
@@ -58,3 +72,17 @@ def read(
             stacklevel=2,
         )
     return recordings
+
+
+def _cache(folder: Any, jobs: Any, client: Client | None) -> Cache | None:
+    from dbnkit.data.cache import Cache
+
+    if folder is None:
+        if jobs is not None or client is not None:
+            raise DataError("Parallel reading needs a place for its results. Give a cache folder.")
+        return None
+    if not isinstance(folder, str | os.PathLike) or Path(folder).is_file():
+        raise DataError(f"cache must be the path of a folder, not {folder!r}.")
+    if jobs is not None and not (isinstance(jobs, int) and jobs >= 1):
+        raise DataError(f"jobs must be a whole number of 1 or more, not {jobs!r}.")
+    return Cache(Path(folder).expanduser().resolve(), jobs, client)

@@ -95,7 +95,7 @@ class Recordings(Sequences):
 
 def require_channels(recordings: Sequences, channels: Sequence[str]) -> None:
     """Refuse recordings of which one lacks a channel."""
-    for id_, recording in zip(recordings.ids, recordings, strict=True):
+    for id_, recording in zip(recordings.ids, recordings._typical(), strict=False):
         if absent := [name for name in channels if name not in recording]:
             raise DataError(
                 f"Recording {id_!r} lacks the channel {shortlist(absent)}. "

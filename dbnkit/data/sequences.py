@@ -5,11 +5,13 @@ from __future__ import annotations
 import copy
 import operator
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, Self, SupportsIndex, overload
+from functools import partial
+from typing import TYPE_CHECKING, Any, Self, SupportsIndex, cast, overload
 
 import numpy as np
 
 from dbnkit.errors import DataError
+from dbnkit.shards import Lazy
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -25,8 +27,10 @@ class Sequences:
     def __init__(
         self, sequences: Iterable[Mapping[str, Any]], ids: Iterable[str] | None = None
     ) -> None:
+        self._sequences: Sequence[dict[str, Any]]
         try:
-            self._sequences = [{**sequence} for sequence in sequences]
+            lazy = isinstance(sequences, Lazy)  # and then all have the same names
+            self._sequences = cast(Lazy, sequences) if lazy else [{**each} for each in sequences]
         except TypeError as error:
             raise DataError("Sequences are given as a list of {name: array}.") from error
         self.ids = [str(id_) for id_ in (range(len(self._sequences)) if ids is None else ids)]
@@ -59,11 +63,13 @@ class Sequences:
     @property
     def names(self) -> list[str]:
         """Every name that some sequence has, in order of first appearance."""
-        return list(dict.fromkeys(name for sequence in self for name in sequence))
+        return list(dict.fromkeys(name for sequence in self._typical() for name in sequence))
 
     @property
     def lengths(self) -> list[int]:
         """The number of steps in each sequence."""
+        if isinstance(self._sequences, Lazy):
+            return list(self._sequences.lengths)
         return [_length(sequence, id_) for id_, sequence in zip(self.ids, self, strict=True)]
 
     def select(self, *names: str) -> Self:
@@ -104,9 +110,11 @@ class Sequences:
     def __getitem__(self, key: slice | Iterable[SupportsIndex]) -> Self: ...
     def __getitem__(self, key: Any) -> Any:
         if isinstance(key, str):
-            for id_, sequence in zip(self.ids, self, strict=True):
+            for id_, sequence in zip(self.ids, self._typical(), strict=False):
                 if key not in sequence:
                     raise KeyError(f"Sequence {id_!r} has no {key!r}, only {list(sequence)}.")
+            if isinstance(self._sequences, Lazy):  # a view would keep its whole recording
+                return [sequence[key].copy() for sequence in self]
             return [sequence[key] for sequence in self]
         if isinstance(key, slice):
             return self._part(range(len(self))[key], self.names)
@@ -123,6 +131,10 @@ class Sequences:
             steps = "mismatched"
         return f"<{type(self).__name__}: {len(self):,} of {steps} steps; {self._contents()}>"
 
+    def _typical(self) -> Sequence[dict[str, Any]]:
+        """Enough sequences to show every set of names."""
+        return self._sequences[:1] if isinstance(self._sequences, Lazy) else self._sequences
+
     def _contents(self) -> str:
         return shortlist(self.names) or "no arrays"
 
@@ -132,8 +144,10 @@ class Sequences:
 
     def _part(self, positions: Sequence[int], names: Sequence[str]) -> Self:
         part = copy.copy(self)
-        chosen = (self._sequences[position] for position in positions)
-        part._sequences = [{name: each[name] for name in names if name in each} for each in chosen]
+        if isinstance(self._sequences, Lazy):
+            part._sequences = self._sequences.take(positions).map(partial(_only, names))
+        else:
+            part._sequences = [_only(names, self._sequences[position]) for position in positions]
         part.ids = [self.ids[position] for position in positions]
         return part
 
@@ -163,6 +177,10 @@ def shortlist(names: Iterable[str], most: int = 8) -> str:
     quoted = [repr(name) for name in names]
     rest = f" and {len(quoted) - most:,} more" if len(quoted) > most else ""
     return ", ".join(quoted[:most]) + rest
+
+
+def _only(names: Sequence[str], sequence: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: sequence[name] for name in names if name in sequence}
 
 
 def _length(sequence: Mapping[str, Any], id_: str) -> int:

@@ -8,6 +8,8 @@ import unicodedata
 from functools import lru_cache
 from typing import Any
 
+import numpy as np
+
 from dbnkit.errors import DataError
 
 State = int | float | str
@@ -117,3 +119,11 @@ def canonical(value: Any) -> State | None:
 def rank(state: State | None) -> tuple[bool, Any]:
     """A sort key that puts numbers before words."""
     return (False, state) if isinstance(state, int | float) else (True, state or "")
+
+
+def as_states(values: np.ndarray) -> np.ndarray:
+    """A switch's column as an object array of states, with None for missing."""
+    if values.dtype == object:
+        return values
+    numbers, codes = np.unique(values, return_inverse=True)
+    return np.array([canonical(number) for number in numbers.tolist()], dtype=object)[codes]

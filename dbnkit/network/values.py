@@ -24,10 +24,11 @@ Data = Iterable[Mapping[str, Any]]
 MISSING = -1
 
 
-def check_data(net: DBN, data: Data) -> tuple[Any, list[str]]:
+def check_data(net: DBN, data: Data, extras: Sequence[Variable] = ()) -> tuple[Any, list[str]]:
     """Check every sequence. Returns a list of their columns, and their ids.
 
     For data that are loaded on demand, the list is `Lazy`, and checks each as it is loaded.
+    Arrays named after the `extras`, which are not in the network, are passed along unchecked.
     """
     if isinstance(data, Mapping):
         raise DataError("Data must be a list of sequences. Put a single one in a list: [sequence].")
@@ -40,13 +41,15 @@ def check_data(net: DBN, data: Data) -> tuple[Any, list[str]]:
     if not sequences:
         raise DataError("The data hold no sequences.")
     ids = getattr(data, "ids", None) or [str(i) for i in range(len(sequences))]
-    check, places = partial(check_sequence, net), [f"sequence {id_}" for id_ in ids]
+    check, places = partial(check_sequence, net, extras=extras), [f"sequence {id_}" for id_ in ids]
     if isinstance(sequences, Lazy):
         return sequences.map(check, places), list(ids)
     return [check(*each) for each in zip(sequences, places, strict=True)], list(ids)
 
 
-def check_sequence(net: DBN, sequence: Mapping[str, Any], place: str) -> Columns:
+def check_sequence(
+    net: DBN, sequence: Mapping[str, Any], place: str, extras: Sequence[Variable] = ()
+) -> Columns:
     """Check one sequence, which errors call `place`."""
     if not hasattr(sequence, "keys"):
         raise DataError(
@@ -74,7 +77,7 @@ def check_sequence(net: DBN, sequence: Mapping[str, Any], place: str) -> Columns
                 f"The observed counter {counter.name!r} holds no observed variable, and is not in "
                 f"{place}. Give its values, or declare it hidden, with a limit."
             )
-    return columns
+    return columns | {extra: sequence[extra.name] for extra in extras if extra.name in sequence}
 
 
 def find(variable: Variable, sequence: Mapping[str, Any], place: str) -> Any:

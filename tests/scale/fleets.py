@@ -1,6 +1,7 @@
 """Small simulated fleets, and the comparison of two fits."""
 
 import numpy as np
+import pandas as pd
 from dbnkit.models import sms_var
 from numpy.testing import assert_allclose
 
@@ -30,3 +31,27 @@ def assert_same_fit(model, report, expected_model, expected_report, tolerance=1e
     assert_allclose(report.starts, expected_report.starts, rtol=tolerance)
     for name, value in expected_model.state_dict().items():
         assert_allclose(model.state_dict()[name], value, tolerance, tolerance, err_msg=name)
+
+
+def write_logs(folder, count=12):
+    """CSV files with a switch of words, one of numbers, a gap, and a spike in "r07"."""
+    folder.mkdir()
+    for index, flight in enumerate(flights(count)):
+        gear, flaps = np.divmod(flight["mode"], 2)
+        frame = pd.DataFrame(flight["sensors"] * [1, 10, 100, 1], columns=list("abcd"))
+        frame = frame.assign(gear=np.array(["stowed", "locked"])[gear], flaps=flaps)
+        frame.loc[30, "b"] += 400 * (index == 7)
+        frame.loc[10 : 10 + index, "c"] = np.nan
+        frame.to_csv(folder / f"r{index:02}.csv", index=False)
+    return folder
+
+
+def assert_same_results(folder, expected):
+    """Two runs of a command ranked alike."""
+    for name, read in {"ranking.csv": pd.read_csv, "steps.parquet": pd.read_parquet}.items():
+        pd.testing.assert_frame_equal(
+            read(folder / name), read(expected / name), rtol=1e-8, atol=1e-8
+        )
+    columns = ["id", "start", "end", "sentence"]
+    events = [pd.read_csv(each / "events.csv")[columns] for each in (folder, expected)]
+    pd.testing.assert_frame_equal(*events)

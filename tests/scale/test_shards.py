@@ -3,11 +3,11 @@ import io
 
 import pytest
 import torch
-from dbnkit import models
 from hypothesis import given
 from hypothesis import strategies as st
 
 import dbnkit as dk
+from dbnkit import models
 from dbnkit.learning import shelf
 from dbnkit.learning.corpus import Corpus
 from dbnkit.network.values import check_data

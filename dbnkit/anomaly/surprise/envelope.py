@@ -7,7 +7,7 @@ the state of one observed discrete variable, the context.
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -39,9 +39,11 @@ class Envelope:
     jitter: np.ndarray
 
     @classmethod
-    def fit(cls, fleet: list[Columns], variable: Variable, context: Variable | None) -> Envelope:
+    def fit(
+        cls, fleet: Sequence[Columns], variable: Variable, context: Variable | None
+    ) -> Envelope:
         states, size = context.size if context else 0, variable.size
-        origin = _mean([sequence[variable] for sequence in fleet])
+        origin = _mean(sequence[variable] for sequence in fleet)
         visits, moments = np.zeros((states + 1, 1)), np.zeros((3, states + 1, size))
         for sequence in fleet:
             values, state = sequence[variable] - origin, _states(sequence, variable, context)

@@ -120,9 +120,4 @@ class Surprise(Method):
 
 
 def _checked(model: Model, data: Sequences) -> list[Columns]:
-    fleet = check_data(model.net, data)[0]
-    if SWITCHES.name not in data.names:
-        return fleet
-    return [
-        each | {SWITCHES: codes} for each, codes in zip(fleet, data[SWITCHES.name], strict=True)
-    ]
+    return check_data(model.net, data, [SWITCHES])[0]

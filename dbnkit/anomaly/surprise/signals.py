@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -108,7 +108,7 @@ class Reference:
         self._jitter = {variable: each.jitter for variable, each in envelopes.items()}
 
     @classmethod
-    def around(cls, model: Model, fleet: list[Columns], codebook: Codebook | None) -> Reference:
+    def around(cls, model: Model, fleet: Sequence[Columns], codebook: Codebook | None) -> Reference:
         """Learn the rest from the sequences to which the model was fitted."""
         envelopes = {v: Envelope.fit(fleet, v, context_of(model.net)) for v in measured(model.net)}
         if codebook is None or SWITCHES not in fleet[0]:

@@ -19,9 +19,9 @@ from dbnkit.anomaly.surprise.switchboard import Codebook
 from dbnkit.errors import DbnkitWarning
 from dbnkit.learning import em
 from dbnkit.model import Model
-from dbnkit.network.observations import length
 from dbnkit.network.values import Columns
 from dbnkit.runtime.simulate import seeded
+from dbnkit.shards import Lazy, lengths_of
 
 FOLDS = 4
 # Iterations of EM for a fold's copy, and for the model itself once blocks are set aside.
@@ -34,13 +34,13 @@ def train(
     model: Model, fleet: list[Columns], codebook: Codebook | None, max_iter: int, seed: int | None
 ) -> tuple[Reference, Calibration]:
     """Calibrate a model that is fitted to `fleet`. It may be refitted, in place."""
-    blocks, span = cut([length(sequence) for sequence in fleet])
+    blocks, span = cut(lengths_of(fleet))
     width = sum(families(model.net, codebook).values())
     folds = _folds(blocks, SAMPLE_VALUES // width, np.random.default_rng(seed))
     sample = [block for block, fold in zip(blocks, folds, strict=True) if fold >= 0]
     normal = np.ones(len(blocks), bool)
 
-    def pieces(chosen: np.ndarray) -> list[Columns]:
+    def pieces(chosen: np.ndarray) -> Lazy[Columns]:
         return _pieces(fleet, (blocks[i] for i in np.flatnonzero(chosen)))
 
     def cross_calibrate() -> tuple[Calibration, np.ndarray]:
@@ -76,21 +76,25 @@ def _folds(blocks: list[Block], most_steps: int, rng: np.random.Generator) -> np
     return folds[np.argsort(order)][owner]
 
 
-def _pieces(fleet: list[Columns], blocks: Iterable[Block]) -> list[Columns]:
+def _pieces(fleet: list[Columns], blocks: Iterable[Block]) -> Lazy[Columns]:
     """The data of some blocks, with neighbours joined."""
     joined: list[Block] = []
     for block in blocks:
         if joined and (joined[-1].sequence, joined[-1].end) == (block.sequence, block.start):
             block = block._replace(start=joined.pop().start)
         joined.append(block)
-    return [{v: column[a:b] for v, column in fleet[i].items()} for i, a, b in joined]
+
+    def piece(block: Block) -> Columns:
+        return {v: column[block.start : block.end] for v, column in fleet[block.sequence].items()}
+
+    return Lazy(piece, joined, [block.end - block.start for block in joined])
 
 
-def _refit(model: Model, pieces: list[Columns], iterations: int, seed: int | None) -> Model:
+def _refit(model: Model, pieces: Lazy[Columns], iterations: int, seed: int | None) -> Model:
     ids = [f"piece {i}" for i in range(len(pieces))]
     with warnings.catch_warnings(), seeded(seed, model.device):
         warnings.simplefilter("ignore", DbnkitWarning)  # the first fit has given them
-        em.fit(model._engine, [*map(modelled, pieces)], ids, iterations, 1e-4, 1, False)
+        em.fit(model._engine, pieces.map(modelled), ids, iterations, 1e-4, 1, False)
     return model
 
 

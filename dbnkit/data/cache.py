@@ -1,0 +1,236 @@
+"""A folder of parsed recordings, so that files are parsed once and a fleet need not fit in memory.
+
+Each source has one entry: a line of JSON, then each of its recordings as float64 columns, the
+times last. An entry's name is a digest of all that could change it, so none is ever stale, and
+any may be deleted.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import os
+import secrets
+import zipfile
+from collections.abc import Generator, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from dbnkit import __version__
+from dbnkit.cluster import workers_of
+from dbnkit.data.conform import Recording, conform
+from dbnkit.data.log import Log, logs_of
+from dbnkit.data.options import ReadOptions
+from dbnkit.data.sources import Source
+from dbnkit.data.spelling import as_states
+from dbnkit.errors import DataError, DbnkitError, TooLargeError
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+SOURCES_PER_TASK = 32
+
+
+class Stored(NamedTuple):
+    """Where a recording lies. A switch with words is stored as positions in its `states`."""
+
+    file: str
+    offset: int
+    steps: int
+    states: dict[str, list[Any]]
+    units: dict[str, str]
+
+    def channels(self, names: Sequence[str], worded: frozenset[str]) -> dict[str, np.ndarray]:
+        """Its columns. The `worded` ones, which have words somewhere in the fleet, as objects."""
+        channels = dict(zip(names, self._read(0, len(names)), strict=True))
+        for name, states in self.states.items():
+            channels[name] = np.array(states, dtype=object)[channels[name].astype(int)]
+        return channels | {name: as_states(channels[name]) for name in worded}
+
+    def times(self, channels: int) -> np.ndarray:
+        return self._read(channels, 1)[0]
+
+    def _read(self, first: int, count: int) -> np.ndarray:
+        try:
+            start = self.offset + 8 * first * self.steps
+            values = np.fromfile(self.file, "<f8", count * self.steps, offset=start)
+            return values.reshape(count, self.steps)
+        except (FileNotFoundError, ValueError):
+            raise DataError(
+                f"The cache's file {self.file} is gone or cut short. Read the recordings again, "
+                "and keep the cache in a folder that every worker sees."
+            ) from None
+
+
+class Outcome(NamedTuple):
+    """What became of one of a source's sequences."""
+
+    id: str | None
+    result: Stored | DbnkitError
+    notices: Sequence[str] = ()
+
+
+@dataclass(frozen=True)
+class Cache:
+    """A cache folder, and who fills it: a cluster's workers, or else `jobs` local processes."""
+
+    folder: Path
+    jobs: int | None
+    client: Client | None
+
+    def entry(self, sources: Sequence[Source], *options: ReadOptions) -> Path:
+        """The place for what these options make of these sources."""
+        key = [__version__, [each.to_dict() for each in options], list(map(_stamp, sources))]
+        name = hashlib.sha256(json.dumps(key).encode()).hexdigest()[:32]
+        return self.folder / name[:2] / f"{name}.dbncache"
+
+    def parse(
+        self, sources: Sequence[Source], options: ReadOptions, settled: ReadOptions
+    ) -> Generator[list[Outcome], None, None]:
+        """Each source's outcomes, in order. Those without an entry are parsed, in parallel."""
+        entries = [self.entry([source], options, settled) for source in sources]
+        found = list(map(_outcomes, entries))
+        missing = [
+            (_portable(s), e) for s, e, f in zip(sources, entries, found, strict=True) if not f
+        ]
+        tasks = [
+            missing[i : i + SOURCES_PER_TASK] for i in range(0, len(missing), SOURCES_PER_TASK)
+        ]
+        with ExitStack() as stack:
+            results = self._mapper(len(tasks), stack)(partial(_fill, options, settled), tasks)
+            faults = (fault for result in results for fault in result)
+            for entry, outcomes in zip(entries, found, strict=True):
+                if not outcomes and (fault := next(faults)):
+                    outcomes = [Outcome(None, fault)]
+                if not (outcomes := outcomes or _outcomes(entry)):
+                    raise DataError(
+                        f"What a worker wrote to the cache {self.folder} is not to be seen here. "
+                        "Choose a folder that this machine and all the workers share."
+                    )
+                yield outcomes
+
+    def _mapper(self, tasks: int, stack: ExitStack) -> Any:
+        if self.client is not None:
+            workers_of(self.client)
+            return self.client.get_executor(pure=False).map
+        # Unlike multiprocessing's, these processes do not run the user's script again.
+        from joblib.externals import loky
+
+        if (jobs := min(self.jobs or loky.cpu_count(), tasks)) <= 1:
+            return map
+        pool = loky.ProcessPoolExecutor(jobs, env={"OMP_NUM_THREADS": "1"})
+        stack.callback(pool.shutdown, kill_workers=True)
+        return pool.map
+
+
+def write_entry(entry: Path, header: dict[str, Any], blocks: Sequence[np.ndarray] = ()) -> None:
+    """Write an entry whole or not at all. It is not synced: `read_header` checks its size."""
+    entry.parent.mkdir(parents=True, exist_ok=True)
+    draft = entry.with_name(f".{secrets.token_hex(8)}.partial")
+    line = json.dumps({**header, "bytes": sum(block.nbytes for block in blocks)}) + "\n"
+    try:
+        with draft.open("wb") as file:
+            file.writelines([line.encode(), *(block.data for block in blocks)])
+        draft.replace(entry)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def read_header(entry: Path) -> dict[str, Any] | None:
+    """An entry's header, with the `start` of its columns, or None if it is absent or damaged."""
+    try:
+        with entry.open("rb") as file:
+            header = {**json.loads(file.readline()), "start": file.tell()}
+            return (
+                header if file.seek(0, os.SEEK_END) - header["start"] == header["bytes"] else None
+            )
+    except (FileNotFoundError, KeyError, TypeError, ValueError):
+        return None
+
+
+def _stamp(source: Source) -> list[Any]:
+    """What changes when a source does."""
+    if source.path is None:
+        raise DataError("A cache serves files, and some of the data are in memory. Leave it out.")
+    file = source.content if isinstance(source.content, Path) else Path(source.content[0].filename)
+    place = os.path.realpath(source.path)
+    try:
+        status = file.stat()
+    except OSError:  # Opening it reports the fault.
+        return [place]
+    return [place, status.st_size, status.st_mtime_ns]
+
+
+def _portable(source: Source) -> Source:
+    """A source that another process can open, from any working directory."""
+    if isinstance(source.content, Path):
+        return replace(source, content=source.content.absolute())
+    archive, member = source.content
+    return replace(source, content=(Path(archive.filename).absolute(), member))
+
+
+def _fill(
+    options: ReadOptions, settled: ReadOptions, task: list[tuple[Source, Path]]
+) -> list[DbnkitError | None]:
+    """Write some sources' entries. One that cannot be opened gets none, so it is tried again."""
+    faults: list[DbnkitError | None] = []
+    with ExitStack() as stack:
+        paths = {source.content[0] for source, _ in task if isinstance(source.content, tuple)}
+        archives = {path: stack.enter_context(zipfile.ZipFile(path)) for path in paths}
+        for source, entry in task:
+            if isinstance(source.content, tuple):
+                source = replace(source, content=(archives[source.content[0]], source.content[1]))
+            try:
+                _write_logs(entry, logs_of(source.open(options), options), settled)
+                faults.append(None)
+            except DbnkitError as error:
+                faults.append(error)
+    return faults
+
+
+def _write_logs(entry: Path, logs: list[Log], settled: ReadOptions) -> None:
+    records: list[dict[str, Any]] = []
+    blocks = []
+    for log in logs:
+        try:
+            recording = conform(log, settled)
+        except DbnkitError as error:
+            large = isinstance(error, TooLargeError)
+            records.append({"id": log.id, "fault": str(error), "too_large": large})
+            continue
+        block, states = _as_block(recording)
+        facts = {"steps": block.shape[1], "states": states, "units": recording.units}
+        notices = log.table.notices + log.notices
+        records.append({"id": log.id, "bytes": block.nbytes, "facts": facts, "notices": notices})
+        blocks.append(block)
+    write_entry(entry, {"records": records}, blocks)
+
+
+def _as_block(recording: Recording) -> tuple[np.ndarray, dict[str, list[Any]]]:
+    columns, states = dict(recording.channels), {}
+    for name, values in recording.channels.items():
+        if values.dtype == object:
+            codes: dict[Any, int] = {}
+            columns[name] = np.array([codes.setdefault(state, len(codes)) for state in values])
+            states[name] = list(codes)
+    return np.array([*columns.values(), recording.times], "<f8"), states
+
+
+def _outcomes(entry: Path) -> list[Outcome]:
+    if (header := read_header(entry)) is None:
+        return []
+    outcomes, offset = [], header["start"]
+    for record in header["records"]:
+        if "fault" in record:
+            kind = TooLargeError if record["too_large"] else DataError
+            outcomes.append(Outcome(record["id"], kind(record["fault"])))
+        else:
+            stored = Stored(str(entry), offset, **record["facts"])
+            outcomes.append(Outcome(record["id"], stored, record["notices"]))
+            offset += record["bytes"]
+    return outcomes

@@ -1,0 +1,104 @@
+import socket
+
+import pytest
+import torch
+
+import dbnkit as dk
+from dbnkit import cluster, models
+from dbnkit.learning import em
+from tests.cli.test_commands import QUICK, run
+from tests.scale.fleets import (
+    TIGHT,
+    assert_same_fit,
+    assert_same_results,
+    blank,
+    flights,
+    write_logs,
+)
+
+distributed = pytest.importorskip("distributed")
+pytestmark = pytest.mark.filterwarnings("ignore::dbnkit.DbnkitWarning")
+
+
+@pytest.fixture(scope="module")
+def client():
+    # Without these keywords, the scheduler would serve HTTP on a fixed port of every interface.
+    private = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    with (
+        distributed.LocalCluster(
+            n_workers=2,
+            threads_per_worker=1,
+            processes=True,
+            host="127.0.0.1",
+            dashboard_address=None,
+            scheduler_kwargs=private,
+        ) as local,
+        distributed.Client(local, set_as_default=False) as client,
+    ):
+        yield client
+
+
+@pytest.mark.parametrize("gaps", [False, True])
+def test_workers_fit_as_one_process_does(client, gaps):
+    data, remote, local = flights(gaps=gaps), blank(memory_limit=TIGHT), blank()
+    job = {"max_iter": 3, "tol": None, "restarts": 2}
+    assert_same_fit(remote, remote.fit(data, **job, client=client), local, local.fit(data, **job))
+
+
+def test_a_cpd_without_a_closed_form_is_fitted_too(client):
+    remote, local = (models.recurrent_ar_hmm(2, 4).compile() for _ in range(2))
+    report = remote.fit(flights(4), 1, client=client)
+    assert_same_fit(remote, report, local, local.fit(flights(4), 1), tolerance=1e-6)
+
+
+@pytest.mark.parametrize("score", ["kl", "surprise"])
+def test_the_commands_work_through_a_scheduler(client, tmp_path, score):
+    logs, remote = write_logs(tmp_path / "logs"), ("--scheduler", client.scheduler.address)
+    job = ("detect", logs, "--score", score, *QUICK)
+    run(*job, "--out", tmp_path / "local")
+    with distributed.get_task_stream(client) as stream:
+        run(*job, "--out", tmp_path / "remote", *remote)
+    assert {task["worker"] for task in stream.data} == set(client.nthreads())
+    run("score", tmp_path / "local/model.dbn", logs, "--out", tmp_path / "scored", *remote)
+    assert_same_results(tmp_path / "remote", tmp_path / "local")
+    assert_same_results(tmp_path / "scored", tmp_path / "local")
+
+
+def test_a_worker_names_bad_data_and_the_model_is_left_alone(client):
+    data, model = flights(), blank()
+    model.net["mode"].initial = torch.eye(model.net.variable("mode").size)[data[0]["mode"][0]]
+    model.net["mode"].freeze()
+    before = [parameter.clone() for parameter in model.parameters()]
+    with pytest.raises(dk.DataError, match=r"Step 0 of sequence \d+ is impossible"):
+        model.fit(data, client=client)
+    assert all(map(torch.equal, before, model.parameters()))
+
+
+def test_shards_stay_put_until_a_worker_is_killed(client, monkeypatch):
+    local, remote, maximize, homes = blank(), blank(), em.maximize, []
+    expected = local.fit(flights(), 6, None)
+    victim = client.cluster.workers[0]
+    address = victim.worker_address
+
+    def kill_in_time(statistics):
+        homes.append({k: v for k, v in client.who_has().items() if k.startswith("shards")})
+        if len(homes) == 4:
+            victim.process.process._process.kill()
+        maximize(statistics)
+
+    monkeypatch.setattr(em, "maximize", kill_in_time)
+    assert_same_fit(remote, remote.fit(flights(), 6, None, client=client), local, expected)
+    assert homes[0] == homes[3]
+    assert [address] in map(list, homes[3].values())
+    assert all(len(workers) == 1 and address not in workers for workers in homes[-1].values())
+
+
+def test_a_missing_scheduler_or_client_is_named(tmp_path, monkeypatch):
+    monkeypatch.setattr(cluster, "PATIENCE", 0.2)
+    with socket.socket() as deaf:
+        deaf.bind(("127.0.0.1", 0))
+        address = f"tcp://127.0.0.1:{deaf.getsockname()[1]}"
+        said = run("fit", tmp_path, "--out", tmp_path / "m", "--scheduler", address, status=1)
+    assert "No Dask scheduler answers" in said
+    with pytest.raises(dk.DeclarationError, match="Client"):
+        blank().fit(flights(2), client=address)
