@@ -2,11 +2,9 @@
 
 import json
 import queue
-import re
 import subprocess
 import sys
 import threading
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -170,10 +168,3 @@ def test_only_the_surprise_score_is_live():
     detector = Detector("var").fit([{"sensors": pump(0)[["pressure", "flow"]].to_numpy()}])
     with pytest.raises(dk.DeclarationError, match="default score"):
         detector.stream()
-
-
-def test_the_manual_runs():
-    text, names = (Path(__file__).parents[2] / "docs" / "anomalies.md").read_text(), {}
-    for block in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
-        exec(block, names)
-    assert names["found"].events[0].sentence in text

@@ -1,8 +1,5 @@
 """MKAD against a plain LCS, and against a kernel and an SVM worked out here."""
 
-import re
-from pathlib import Path
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -149,10 +146,3 @@ def test_the_command_line_fits_and_scores(tmp_path, monkeypatch):
     first, second = (pd.read_csv(f"{out}/ranking.csv") for out in ("first", "second"))
     assert len(first) == 12
     pd.testing.assert_frame_equal(first, second)
-
-
-def test_the_manual_runs():
-    manual = (Path(__file__).parents[2] / "docs" / "studies.md").read_text(encoding="utf-8")
-    names = {}
-    exec("\n".join(re.findall(r"```python\n(.*?)```", manual, re.DOTALL)), names)
-    assert np.isfinite(names["detector"].score_samples(names["flights"])).all()

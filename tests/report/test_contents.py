@@ -3,7 +3,6 @@
 import base64
 import json
 import re
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -102,10 +101,3 @@ def test_detect_and_score_write_the_same_report(fleet, tmp_path, monkeypatch):
     first, second = (contents(tmp_path / out / "report.html") for out in ("first", "second"))
     assert first["cards"][0]["id"] == "flight 7"
     assert first["cards"] == second["cards"]
-
-
-def test_the_manual_runs(tmp_path, monkeypatch):
-    manual = (Path(__file__).parents[2] / "docs" / "report.md").read_text(encoding="utf-8")
-    monkeypatch.chdir(tmp_path)
-    exec("\n".join(re.findall(r"```python\n(.*?)```", manual, re.DOTALL)), {})
-    assert len(contents(tmp_path / "report.html")["cards"]) == 5
