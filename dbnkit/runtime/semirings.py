@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -165,7 +166,7 @@ class Scaled(Semiring):
         return values.sum(dims)
 
     def matrix(self, table: Tensor) -> Callable[[Tensor], Tensor]:
-        return table.contiguous().matmul
+        return partial(torch.matmul, table.contiguous())
 
     def mass(self, message: Tensor) -> Tensor:
         return super().mass(message).log()
