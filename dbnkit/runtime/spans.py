@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Iterator
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -101,11 +102,12 @@ class Pass:
             t: self.values[t].detach().requires_grad_(t in terms) for t in (*shared, *batched)
         }
         before = torch.cat(self.forward.before[chunk.slabs], -1)
+        future = torch.cat(backward.future[chunk.slabs], -1)
         with torch.enable_grad():
             step = self.program.forward.prepare(self.ring, *(leaves[term] for term in shared))
             after = step(before, *(leaves[term] for term in batched))
-        slope = self._slope(after.detach(), torch.cat(backward.future[chunk.slabs], -1), weights)
-        return list(torch.autograd.grad(after, [leaves[term] for term in terms], slope))
+            total = _WithSlope.apply(after, self._slope(after.detach(), future, weights))
+        return list(torch.autograd.grad(total, [leaves[term] for term in terms]))
 
     def _slope(self, after: Tensor, future: Tensor, weights: Tensor) -> Tensor:
         """The weighted derivative of the log-likelihood by the outgoing message."""
@@ -177,6 +179,19 @@ class ScaledPass(Pass):
 
     def _slope(self, after: Tensor, future: Tensor, weights: Tensor) -> Tensor:
         return _per_unit_mass(future, after * future, weights)
+
+
+class _WithSlope(torch.autograd.Function):
+    """A number with the given derivative. `grad_outputs` would do, but it imports sympy."""
+
+    @staticmethod
+    def forward(ctx: Any, values: Tensor, slope: Tensor) -> Tensor:
+        ctx.slope = slope
+        return values.new_zeros(())
+
+    @staticmethod
+    def backward(ctx: Any, _: Tensor) -> tuple[Tensor, None]:
+        return ctx.slope, None
 
 
 def normalised(ring: Semiring, message: Tensor) -> Tensor:

@@ -105,6 +105,13 @@ def test_a_model_of_format_1_still_opens():
     assert model.free_parameters == record["free_parameters"]
 
 
+@pytest.mark.parametrize("score", ["surprise", "kl", "mkad"])
+def test_a_detector_of_format_1_still_opens(score):
+    expected = json.loads((FORMAT_1 / "detectors.json").read_text())[score]
+    detector = dk.anomaly.Detector.load(FORMAT_1 / f"{score}.dbn")
+    assert_allclose(detector.assess(FORMAT_1 / "simulated.csv").scores, expected, 1e-6, 1e-9)
+
+
 def test_a_file_holds_only_json_and_arrays(saved):
     with zipfile.ZipFile(saved) as contents:
         first, *others = contents.namelist()
