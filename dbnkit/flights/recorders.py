@@ -95,6 +95,7 @@ DASHLINK = Recorder(
         "PTRM": Dropout(-36.86),
         "CCPC": Dropout(0.0),
         "ABRK": Dropout(60.0, jump=20.0),
+        "TAS": Dropout(0.0),  # written for any speed below about 100 kt
     },
     rate=1.0,
     window="approach",

@@ -169,3 +169,9 @@ def test_alfa_keeps_its_label_out_and_its_heading_error_small():
     recordings = read(table)
     assert recordings.options.exclude == ("field.data",)
     assert recordings[0]["delta_yaw"].tolist() == [1.5, -1.5, 2.5]
+
+
+def test_an_airspeed_below_the_recorders_range_is_missing(real_data):
+    speeds = np.concatenate(read(real_data / "dashlink")["TAS"])
+    assert np.nanmin(speeds) > 100
+    assert np.isnan(speeds).sum() == 2
