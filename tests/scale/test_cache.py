@@ -10,7 +10,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import dbnkit as dk
 from dbnkit.anomaly import Detector
-from dbnkit.cli import options
 from dbnkit.data import cache, sources
 from tests.cli.test_commands import QUICK, run
 from tests.scale.fleets import assert_same_results, write_logs
@@ -104,7 +103,7 @@ def test_the_fleet_is_never_held_whole(tmp_path):
     assert peak < 60 * 1000 * 20 * 8 / 2
 
 
-@pytest.mark.parametrize("score", options.SCORES)
+@pytest.mark.parametrize("score", ["surprise", "kl", "mkad"])
 def test_a_memory_limit_changes_no_ranking(logs, tmp_path, score):
     job = ("detect", logs, "--score", score, *QUICK)
     run(*job, "--out", tmp_path / "plain")
@@ -113,7 +112,7 @@ def test_a_memory_limit_changes_no_ranking(logs, tmp_path, score):
         "--out",
         tmp_path / "limited",
         "--memory-limit",
-        "20MB",
+        "5MB",
         "--checkpoint",
         tmp_path / "fit",
     )

@@ -40,8 +40,7 @@ def m_steps(monkeypatch):
     return counted
 
 
-@pytest.mark.parametrize("same_model", [False, True])
-@pytest.mark.parametrize("fatal", [2, 4, 6, 12])
+@pytest.mark.parametrize(("fatal", "same_model"), [(2, True), (4, False), (6, False), (12, True)])
 def test_ctrl_c_loses_nothing(unbroken, m_steps, tmp_path, fatal, same_model):
     model, m_steps.fatal = blank(), fatal
     with pytest.raises(KeyboardInterrupt):

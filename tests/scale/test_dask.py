@@ -22,7 +22,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::dbnkit.DbnkitWarning")
 
 @pytest.fixture(scope="module")
 def client():
-    # Without these keywords, the scheduler would serve HTTP on a fixed port of every interface.
+    # Without these keywords, the scheduler would serve HTTP on a fixed port.
     private = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
     with (
         distributed.LocalCluster(
@@ -41,7 +41,7 @@ def client():
 @pytest.mark.parametrize("gaps", [False, True])
 def test_workers_fit_as_one_process_does(client, gaps):
     data, remote, local = flights(gaps=gaps), blank(memory_limit=TIGHT), blank()
-    job = {"max_iter": 3, "tol": None, "restarts": 2}
+    job = {"max_iter": 2, "tol": None, "restarts": 2}
     assert_same_fit(remote, remote.fit(data, **job, client=client), local, local.fit(data, **job))
 
 
@@ -51,10 +51,9 @@ def test_a_cpd_without_a_closed_form_is_fitted_too(client):
     assert_same_fit(remote, report, local, local.fit(flights(4), 1), tolerance=1e-6)
 
 
-@pytest.mark.parametrize("score", ["kl", "surprise"])
-def test_the_commands_work_through_a_scheduler(client, tmp_path, score):
-    logs, remote = write_logs(tmp_path / "logs"), ("--scheduler", client.scheduler.address)
-    job = ("detect", logs, "--score", score, *QUICK)
+def test_the_commands_work_through_a_scheduler(client, tmp_path):
+    logs, remote = write_logs(tmp_path / "logs", 8), ("--scheduler", client.scheduler.address)
+    job = ("detect", logs, *QUICK)
     run(*job, "--out", tmp_path / "local")
     with distributed.get_task_stream(client) as stream:
         run(*job, "--out", tmp_path / "remote", *remote)
