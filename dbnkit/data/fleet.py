@@ -10,7 +10,7 @@ from contextlib import ExitStack, closing, contextmanager
 from functools import partial
 from typing import Any
 
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from dbnkit.data.cache import Cache, Stored, read_header, write_entry
 from dbnkit.data.conform import Recording, conform
