@@ -80,7 +80,7 @@ class Job:
         self._detect("disk", self._read(), memory_limit=LIMIT)
 
     def command(self) -> None:
-        """`dbnkit score`, with the model of the job "disk". It writes every table and the report."""
+        """`dbnkit score`, with the model of the job "disk". It writes all the results."""
         from dbnkit.cli import commands
 
         folder = self.folder
@@ -141,7 +141,7 @@ def measure(name: str, folder: Path, count: int) -> None:
         while child.poll() is None:
             with suppress(psutil.NoSuchProcess):
                 peak = max(peak, sum(process.memory_info().rss for process in family(child)))
-            time.sleep(0.1)
+            time.sleep(0.2)
     if child.returncode:
         sys.exit(f"The job {name} failed.")
     stages = [

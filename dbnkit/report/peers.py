@@ -29,6 +29,7 @@ class Peers:
         self.fleet, self.encoder, self._lengths = fleet, encoder, np.array(fleet.lengths)
         drawn = np.random.default_rng(0).permutation(np.flatnonzero(self._lengths))
         self._sample = drawn[: _MOST_PEERS + 1]
+        self._loaded = {peer: fleet[peer] for peer in self._sample.tolist()}  # it may be on disk
         self.enough = len(self._sample) > _LEAST_PEERS
 
     @property
@@ -74,7 +75,7 @@ class Peers:
             own = as_numpy(self.fleet[position][name])[np.rint(steps).astype(int)]
             same, present = np.zeros((2, len(steps)))
             for peer, (at, within) in places.items():
-                same += within & (as_numpy(self.fleet[peer][name])[at] == own)
+                same += within & (as_numpy(self._loaded[peer][name])[at] == own)
                 present += within
             np.divide(same, present, out=share, where=pd.notna(own) & (present >= _LEAST_VOTES))
         return shares
@@ -86,7 +87,7 @@ class Peers:
         absent = np.array([~within for _, within in places.values()])
         band = np.empty((len(QUANTILES), len(sensors), len(steps)))
         for column, name in enumerate(sensors):
-            readings = [as_numpy(self.fleet[peer][name])[at] for peer, (at, _) in places.items()]
+            readings = [as_numpy(self._loaded[peer][name])[at] for peer, (at, _) in places.items()]
             values = np.array(readings, dtype=np.float64)
             band[:, column] = _quantiles(np.where(absent | np.isinf(values), np.nan, values))
         return band
