@@ -18,6 +18,7 @@ from dbnkit.anomaly.assessment import Assessment
 from dbnkit.anomaly.methods import Method, method_named
 from dbnkit.anomaly.monitor import Monitor
 from dbnkit.anomaly.networks import Declaration, declare, feed, gallery
+from dbnkit.anomaly.pauses import without_pauses
 from dbnkit.anomaly.sharded import Encode, Findings, Scoring, encoded
 from dbnkit.anomaly.surprise.method import Surprise
 from dbnkit.cpds.regression import Regression
@@ -118,8 +119,10 @@ class Detector:
         method = kind(encoder, self.seed, self.max_iter)
         net = self._network(method, encoder, sum(data.lengths))
         encode = partial(_values, net, encoder)
-        model, report, values = None, None, encoded(encode, data, limit)
+        extended = encoded(partial(_extended, method, encode), data, limit)
+        model, report = None, None
         if net is not None:
+            values = without_pauses(extended)[0]
             _require_enough(net, values)
             model = net.compile(self.device, memory_limit=limit)
             options = (self.max_iter, self.tol, self.restarts, self.seed)
@@ -129,7 +132,7 @@ class Detector:
                 report = model.fit(
                     values, *options, progress=self.progress, checkpoint=checkpoint, client=client
                 )
-        method.fit(model, encoded(lambda part: method.extend(encode(part), part), data, limit))
+        method.fit(model, extended)
         self.model_, self.encoder_, self.report_, self._method = model, encoder, report, method
         self.options_, self._fitted_score = getattr(data, "options", None), self.score
         return self
@@ -276,6 +279,10 @@ def _values(net: DBN | None, encoder: Encoder | None, data: Sequences) -> Sequen
         return data
     values = encoder.transform(data)
     return values if net is None else feed(net, encoder, data, values)
+
+
+def _extended(method: Method, encode: Encode, recordings: Sequences) -> Sequences:
+    return method.extend(encode(recordings), recordings)
 
 
 def _require_enough(net: DBN, data: Sequences) -> None:

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from dbnkit.anomaly.pauses import PAUSED, paused
 from dbnkit.data import Encoder, Sequences
 from dbnkit.errors import DeclarationError
 
@@ -60,8 +61,16 @@ class Method:
         return None
 
     def extend(self, data: Sequences, recordings: Sequences) -> Sequences:
-        """The data, with whatever else the method needs of the recordings."""
-        return data
+        """The data, with whatever else the method needs of the recordings: here, their pauses.
+
+        Those are in the switches if the model has a mode, and otherwise in the sensors.
+        """
+        if self.encoder is None:
+            return data
+        channels = self.encoder.switches if "mode" in data.names else self.encoder.sensors
+        masks = (paused(each, channels or self.encoder.switches) for each in recordings)
+        marked = ({**each, PAUSED.name: mask} for each, mask in zip(data, masks, strict=True))
+        return Sequences(marked, data.ids)
 
     def fit(self, model: Model | None, data: Sequences) -> None:
         """Learn whatever is needed beyond the model, which is fitted already."""

@@ -8,12 +8,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dbnkit.anomaly.networks import feed
+from dbnkit.anomaly.pauses import BRIEF
 from dbnkit.anomaly.surprise.method import Surprise
 from dbnkit.anomaly.surprise.names import Names
 from dbnkit.anomaly.surprise.recurrence import Scorer, steps_in
 from dbnkit.anomaly.surprise.search import clues
+from dbnkit.anomaly.surprise.signals import ignore_switches
 from dbnkit.data import Sequences
 from dbnkit.data.encoder import Combination
+from dbnkit.data.spelling import canonical
 from dbnkit.network.variables import Continuous
 
 Row = Mapping[str, Any]
@@ -40,6 +43,7 @@ class Monitor:
         self._stream, self._scorer = method.reference.model.stream(), Scorer(method.calibration)
         self._states: Combination | None = None
         self._changed: tuple[str, ...] = ()
+        self._step, self._silence = -1, 0
 
     def update(self, row: Row) -> Status:
         """Take the next step, in the form of the data that the detector was fitted to: as a rule
@@ -47,11 +51,24 @@ class Monitor:
 
         The score is the one that `Detector.assess` gives this step of the whole recording.
         """
-        step = self._stream.update(self._encode(row)).step
-        steps = self._reference.latest(self._stream, self._follow_switches())
+        values = self._encode(row)
+        silence = self._silence + 1 if "mode" in values and self._is_silent(row) else 0
+        resumed = self._silence > BRIEF and not silence
+        stream = self._reference.model.stream() if resumed else self._stream
+        stream.update(values)
+        self._stream, self._silence, self._step = stream, silence, self._step + 1
+        steps = self._reference.latest(stream, self._follow_switches())
+        ignore_switches(steps, np.array([resumed or silence > BRIEF]))
         score = float(self._scorer.update(steps.signals)[0])
         alarm = score > self._threshold
-        return Status(step, score, alarm, self._responsible() if alarm else ())
+        return Status(self._step, score, alarm, self._responsible() if alarm else ())
+
+    def _is_silent(self, row: Row) -> bool:
+        """Whether the row lacks every switch."""
+        if self._encoder is None:
+            return False
+        unknown = (None, -1) if "sensors" in row else (None,)
+        return all(canonical(row.get(name)) in unknown for name in self._encoder.switches)
 
     def _encode(self, row: Row) -> Row:
         """The values of the network's variables."""

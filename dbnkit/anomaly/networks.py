@@ -8,7 +8,7 @@ from importlib import import_module
 from typing import Any
 
 from dbnkit.data import Encoder, Sequences
-from dbnkit.errors import DataError, DeclarationError
+from dbnkit.errors import DataError, DbnkitError, DeclarationError
 from dbnkit.network.dbn import DBN
 from dbnkit.network.variables import Continuous, Discrete
 
@@ -51,7 +51,12 @@ def declare(
                 f"{name} needs the argument {key!r}. A model's function is given only modes, "
                 "phases (or states) and sensors, so give the others defaults."
             )
-    net = function(**arguments)
+    try:
+        net = function(**arguments)
+    except DbnkitError:
+        raise
+    except Exception as error:
+        raise DeclarationError(f"{name} failed: {type(error).__name__}: {error}") from error
     if not isinstance(net, DBN):
         raise DeclarationError(f"{name} must return a DBN, not a {type(net).__name__}.")
     return net

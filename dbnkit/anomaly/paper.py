@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import numpy as np
+import torch
 from torch import Tensor
 
 from dbnkit.anomaly import scores
 from dbnkit.anomaly.methods import Method, Scores
+from dbnkit.anomaly.pauses import without_pauses
 from dbnkit.data import Sequences
 from dbnkit.errors import DeclarationError
 from dbnkit.model import Model
@@ -24,8 +27,16 @@ class _StepVariance(Method):
 
     def score(self, model: Model | None, data: Sequences) -> Scores:
         assert model is not None
-        steps = self.steps(model, data)
-        return Scores(scores.variance(steps).cpu().numpy(), [each.cpu().numpy() for each in steps])
+        stretches, places = without_pauses(data)
+        steps = [np.zeros(length) for length in data.lengths]
+        judged = [np.arange(length) == 0 for length in data.lengths]
+        for (position, where), found in zip(places, self.steps(model, stretches), strict=True):
+            # A stretch's first step has no past to be judged by, just as a sequence's has none.
+            later = slice(where.start + (where.start > 0), where.stop)
+            steps[position][later] = found.cpu().numpy()[later.start - where.start :]
+            judged[position][later] = True
+        kept = (torch.from_numpy(each[mask]) for each, mask in zip(steps, judged, strict=True))
+        return Scores(scores.variance(kept).numpy(), steps)
 
 
 class PhaseKL(_StepVariance):

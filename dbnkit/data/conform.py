@@ -44,7 +44,9 @@ def conform(log: Log, options: ReadOptions) -> Recording:
     grid = _grid(log, samples, options)
     kept = _window(log, grid, options)
     if kept.stop - kept.start < 2:
-        raise DataError("There are fewer than two steps. Raise the option rate, or leave it out.")
+        raise DataError(
+            "There are fewer than two steps. Give each step a row, or raise the option rate."
+        )
 
     channels = {}
     for name, (at, values) in samples.items():

@@ -134,7 +134,9 @@ class Encoder:
         return f"<Encoder: {counts}>"
 
     def _standardise(self, values: np.ndarray) -> np.ndarray:
-        return (values - self.centre) / self.scale
+        # What lies a trillion deviations out is a recorder's fill value, not a reading.
+        offsets = values - self.centre
+        return np.where(abs(offsets) > 1e12 * self.scale, np.nan, offsets) / self.scale
 
     def _mode(self, states: Combination) -> int:
         return self._mode_of.get(states, self.modes - 1)

@@ -83,7 +83,9 @@ class Explainer:
         elif kind == "level":
             yield from self._sensor("level", clue.family, clue.column, steps)
         elif kind == "residual":
-            steps = np.array([clue.step]) if clue.window == 1 else steps
+            if clue.window == 1:  # the first reading of about that size, and not its echo
+                sizes = abs(self._adapted[clue.family][clue.column])
+                steps = steps[[np.argmax(sizes[steps] >= sizes[clue.step] / 2)]]
             name = "spike" if len(steps) == 1 else "drift"
             yield from self._sensor(name, clue.family, clue.column, steps)
         elif kind == "spread":

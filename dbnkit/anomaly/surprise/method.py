@@ -12,6 +12,7 @@ import numpy as np
 from dbnkit.anomaly.events import Event
 from dbnkit.anomaly.methods import Method, Scores
 from dbnkit.anomaly.networks import DEFAULT_PHASES
+from dbnkit.anomaly.pauses import PAUSED
 from dbnkit.anomaly.surprise.explanation import Explainer
 from dbnkit.anomaly.surprise.names import Names
 from dbnkit.anomaly.surprise.recurrence import Calibration, Scorer
@@ -74,7 +75,10 @@ class Surprise(Method):
         return min(max(affordable, 1), DEFAULT_PHASES)
 
     def extend(self, data: Sequences, recordings: Sequences) -> Sequences:
-        if self.codebook is None or "mode" not in data.names:
+        if "mode" not in data.names:
+            return data
+        data = super().extend(data, recordings)
+        if self.codebook is None:
             return data
         pairs = zip(data, map(self.codebook.read, recordings), strict=True)
         return Sequences(({**values, SWITCHES.name: codes} for values, codes in pairs), data.ids)
@@ -120,4 +124,4 @@ class Surprise(Method):
 
 
 def _checked(model: Model, data: Sequences) -> list[Columns]:
-    return check_data(model.net, data, [SWITCHES])[0]
+    return check_data(model.net, data, [SWITCHES, PAUSED])[0]

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dbnkit.anomaly.surprise.recurrence import Calibration, part
-from dbnkit.anomaly.surprise.signals import Family, Signals
+from dbnkit.anomaly.surprise.signals import KNEE, Family, Signals
 
 # A stretch names at most this many signals.
 MOST_CLUES = 8
@@ -72,7 +72,9 @@ def _extent(signal: np.ndarray, clue: Clue) -> tuple[int, int]:
     first, last = max(clue.step + 1 - clue.window, 0), clue.step + 1
     mean = signal[first:last].mean()
     if clue.window == 1 or mean == 0:
-        return clue.step, last
+        # A wild reading spoils the next prediction too, and that echo may be the stronger.
+        echo = clue.step > 0 and abs(signal[clue.step - 1]) > max(KNEE, abs(mean) / 2)
+        return clue.step - (echo and clue.family.kind == "residual"), last
     low, high = max(first - 4 * clue.window, 0), last + 4 * clue.window
     gain = np.append(0, np.cumsum(signal[low:high] / mean - 0.5))
     # The best stretch within the window may go on beyond it, at either end.

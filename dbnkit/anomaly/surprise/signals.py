@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
+from itertools import count
 from typing import Literal, NamedTuple
 
 import numpy as np
 
+from dbnkit.anomaly.pauses import PAUSED, part, restarts
 from dbnkit.anomaly.surprise import terms
 from dbnkit.anomaly.surprise.envelope import Envelope
 from dbnkit.anomaly.surprise.switchboard import SWITCHES, Codebook, Switchboard
@@ -117,16 +119,34 @@ class Reference:
         return cls(model, envelopes, Switchboard.fit(codes, codebook.owners))
 
     def read(self, sequences: list[Columns]) -> Iterator[tuple[int, Steps]]:
-        """Each sequence's position and steps, in any order, a few sequences at a time."""
+        """Each sequence's position and steps, a few sequences at a time."""
         width = sum(self._families.values())
         groups = np.cumsum([length(sequence) * width for sequence in sequences]) // GROUP_VALUES
         for group in np.split(np.arange(len(sequences)), np.flatnonzero(np.diff(groups)) + 1):
-            chosen = [modelled(sequences[position]) for position in group]
-            for i, prediction in terms.predict(self.model._engine, chosen, self._jitter):
-                steps = self._steps(sequences[group[i]], prediction)
+            chosen = [sequences[position] for position in group]
+            for position, values, prediction in zip(
+                group, chosen, self._predict(chosen), strict=True
+            ):
+                steps = self._steps(values, prediction)
                 if self.switchboard:
-                    steps.signals[TOGGLES] = self.switchboard.surprisal(steps.values[SWITCHES])
-                yield int(group[i]), steps
+                    steps.signals[TOGGLES] = self.switchboard.surprisal(values[SWITCHES])
+                if PAUSED in values:
+                    mask = values[PAUSED]
+                    ignore_switches(steps, mask | np.r_[False, mask[:-1]])
+                yield int(position), steps
+
+    def _predict(self, sequences: list[Columns]) -> Iterator[terms.Prediction]:
+        """Each sequence's terms. The model starts anew where a pause ends."""
+        cuts = [restarts(s[PAUSED]) if PAUSED in s else [slice(None)] for s in sequences]
+        pairs = zip(sequences, cuts, strict=True)
+        pieces = [part(modelled(sequence), steps) for sequence, cut in pairs for steps in cut]
+        found, positions = dict(terms.predict(self.model._engine, pieces, self._jitter)), count()
+        for cut in cuts:
+            parts = [found.pop(next(positions)) for _ in cut]
+            yield {
+                v: terms.Terms(*map(np.concatenate, zip(*(p[v] for p in parts), strict=True)))
+                for v in parts[0]
+            }
 
     def latest(self, stream: Stream, codes: np.ndarray | None) -> Steps:
         """The step that a stream of this model took last. `codes` are the switches' at the step
@@ -161,7 +181,15 @@ class Reference:
 
 def modelled(sequence: Columns) -> Columns:
     """Only the network's own variables."""
-    return {variable: values for variable, values in sequence.items() if variable is not SWITCHES}
+    return {v: values for v, values in sequence.items() if v not in (SWITCHES, PAUSED)}
+
+
+def ignore_switches(steps: Steps, where: np.ndarray) -> None:
+    """Take no evidence from the mode at some steps: in a pause it is only a guess, and at the
+    step after one it has no past."""
+    for family, signal in steps.signals.items():
+        if family == TOGGLES or family.variable.name == "mode":
+            signal[:, where] = np.nan
 
 
 def _tempered(errors: np.ndarray) -> np.ndarray:

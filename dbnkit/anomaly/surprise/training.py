@@ -12,6 +12,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from dbnkit.anomaly.pauses import PAUSED, between_pauses, part
 from dbnkit.anomaly.surprise.calibration import Block, calibrate, cut
 from dbnkit.anomaly.surprise.recurrence import Calibration
 from dbnkit.anomaly.surprise.signals import Reference, Signals, families, modelled
@@ -85,13 +86,16 @@ def _pieces(fleet: list[Columns], blocks: Iterable[Block]) -> Lazy[Columns]:
         joined.append(block)
 
     def piece(block: Block) -> Columns:
-        return {v: column[block.start : block.end] for v, column in fleet[block.sequence].items()}
+        return part(fleet[block.sequence], slice(block.start, block.end))
 
     return Lazy(piece, joined, [block.end - block.start for block in joined])
 
 
 def _refit(model: Model, pieces: Lazy[Columns], iterations: int, seed: int | None) -> Model:
+    pieces = between_pauses(pieces, PAUSED)[0]
     ids = [f"piece {i}" for i in range(len(pieces))]
+    if not ids:
+        return model
     with warnings.catch_warnings(), seeded(seed, model.device):
         warnings.simplefilter("ignore", DbnkitWarning)  # the first fit has given them
         em.fit(model._engine, pieces.map(modelled), ids, iterations, 1e-4, 1, False)
