@@ -29,12 +29,18 @@ def ascend(objective: Callable[[], Tensor], tensors: Sequence[Tensor], steps: in
     def loss(point: np.ndarray) -> tuple[float, np.ndarray]:
         nonlocal best, lowest
         move_to(point)
-        loss = -objective()
+        # A finite wall makes the line search step back; an infinite one would end it.
+        wall = lowest + abs(lowest) + 1, np.zeros_like(point)
+        try:
+            loss = -objective()
+        except (ValueError, torch.linalg.LinAlgError):  # torch refuses, say, a negative scale
+            if lowest == math.inf:
+                raise
+            return wall
         slope = _flatten(torch.autograd.grad(loss, tensors, materialize_grads=True))
         value = float(loss.detach())
         if not (math.isfinite(value) and np.isfinite(slope).all()):
-            # A finite wall makes the line search step back; an infinite one would end it.
-            return lowest + abs(lowest) + 1, np.zeros_like(slope)
+            return wall
         if value < lowest:
             best, lowest = point.copy(), value
         return value, slope

@@ -50,10 +50,18 @@ class Parametrised(torch.nn.Module):
         return slot().detach().clone()
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if (slot := self._find(name)) is None:
-            super().__setattr__(name, value)
-        else:
+        if (slot := self._find(name)) is not None:
             slot.choose(value)
+            return
+        # On a built-in CPD, a new array can only be a parameter under a mistaken name.
+        built_in = type(self).__module__.startswith("dbnkit.cpds.") and name[0] != "_"
+        if (
+            built_in
+            and isinstance(value, list | np.ndarray | torch.Tensor)
+            and not hasattr(self, name)
+        ):
+            self._require(name)
+        super().__setattr__(name, value)
 
     def freeze(self, *names: str) -> Self:
         """Keep the named parameters, or all of them, out of learning. Returns `self`."""
@@ -106,8 +114,15 @@ class Parametrised(torch.nn.Module):
 
     def _require(self, name: str) -> tuple[Parametrised, str]:
         place = self.locate(name)
+        if place is None and name in self._parameters:
+            raise DeclarationError(
+                f"{name!r} is a plain parameter of {self!r}. To share it, assign the same "
+                "torch.nn.Parameter to both CPDs; to tie it over states, give it no such axis."
+            )
         if place is None:
-            raise DeclarationError(f"{self!r} has no parameter {name!r}.")
+            slots = (module for module in self.modules() if isinstance(module, Slot))
+            known = ", ".join(slot.title.split()[0] for slot in slots) or "none declared"
+            raise DeclarationError(f"{self!r} has no parameter {name!r}. It has {known}.")
         return place
 
     def _set_learnable(self, names: tuple[str, ...], learnable: bool) -> Self:

@@ -219,8 +219,9 @@ class Covariance(Slot):
         return (factor / deviations[..., None]).tril(-1) + deviations.log().diag_embed()
 
     def conform(self, value: Tensor) -> Tensor:
+        # A square array is always one matrix, though it could be each state's variances too.
         variances = value.shape in (self.shape[:-1], self.shape[-1:])
-        if self.diagonal and variances and not (value.ndim == 2 and _is_diagonal(value)):
+        if self.diagonal and variances and value.shape != self.shape[-2:]:
             value = value.diag_embed()
         return super().conform(value)
 

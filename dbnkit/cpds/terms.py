@@ -72,7 +72,14 @@ class Density(Term):
         ]
 
     def evaluate(self) -> Tensor:
-        log_prob = self.cpd.log_prob(self.value, *self.parents)
+        try:
+            log_prob = self.cpd.log_prob(self.value, *self.parents)
+        except (IndexError, RuntimeError) as error:
+            shapes = [list(each.shape) for each in (self.value, *self.parents)]
+            raise DeclarationError(
+                f"{self.cpd!r}: log_prob failed on arguments of shapes {shapes}. Their leading "
+                f"axes differ, and must be broadcast before they are joined. ({error})"
+            ) from error
         try:
             log_prob = log_prob.expand(self.shape)
         except RuntimeError:

@@ -131,7 +131,7 @@ def decode(variable: Variable, states: torch.Tensor) -> torch.Tensor:
 
 def _as_array(variable: Variable, raw: Any, place: str) -> np.ndarray:
     if isinstance(raw, torch.Tensor):
-        return raw.detach().cpu().numpy()
+        return (raw.float() if raw.dtype == torch.bfloat16 else raw).detach().cpu().numpy()
     if isinstance(raw, np.ma.MaskedArray):
         return np.where(np.ma.getmaskarray(raw), np.array(None), raw.data.astype(object))
     try:

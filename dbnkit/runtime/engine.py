@@ -68,8 +68,9 @@ class Engine:
 
     def place(self) -> None:
         """Bring the parameters here: another model of the same network may have moved them."""
-        if next(self.net.buffers()).device != self.device:
-            self.net.to(self.device)
+        probe = next(self.net.buffers())
+        if (probe.device, probe.dtype) != (self.device, torch.float64):
+            self.net.to(self.device, torch.float64)
 
     def program(self, view: View, by_run: bool = False) -> Program:
         if (view, by_run) not in self._programs:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
@@ -44,24 +45,31 @@ def log_predictive(engine: Engine, sequences: list[Columns], causal: bool) -> li
 def beliefs(engine: Engine, sequences: list[Columns], ids: list[str], kind: Kind) -> Beliefs:
     variables = engine.net.hidden if kind == "predict" else uncertain(engine, sequences)
     singles: list[Axes] = [(Ref(variable),) for variable in variables]
-    scaled = kind == "smooth"
-    logs, totals = _log_joints(engine, sequences, kind, singles, scaled)
-    # Joints and exact logs are computed on demand, from the parameters as they are now.
-    frozen = engine.frozen()
-
-    def exact_logs() -> dict[Variable, list[Tensor]]:
-        exact = _log_joints(frozen, sequences, kind, singles)[0] if scaled else logs
-        return dict(zip(variables, exact, strict=True))
-
-    def log_joint(*given: str | Variable | Ref) -> list[Tensor]:
-        refs = _as_refs(frozen, given, kind)
-        lag = max(ref.lag for ref in refs)
-        return [each[lag:] for each in _log_joints(frozen, sequences, kind, [refs])[0][0]]
-
+    logs, totals = _log_joints(engine, sequences, kind, singles, scaled=kind == "smooth")
     probabilities = ([exp_(each.clone()) for each in found] for found in logs)
-    return Beliefs(
-        dict(zip(variables, probabilities, strict=True)), ids, totals, exact_logs, log_joint
-    )
+    if isinstance(sequences, list):  # the caller may go on to reuse the arrays
+        sequences = [{v: values.copy() for v, values in each.items()} for each in sequences]
+    later = OnDemand(engine.frozen(), sequences, kind)
+    return Beliefs(dict(zip(variables, probabilities, strict=True)), ids, totals, later)
+
+
+@dataclass(frozen=True)
+class OnDemand:
+    """Exact logs and joints, from the parameters and the data as they were at the query."""
+
+    engine: Engine
+    sequences: list[Columns]
+    kind: Kind
+
+    def logs(self, variables: Iterable[Variable]) -> list[list[Tensor]]:
+        return _log_joints(self.engine, self.sequences, self.kind, [(Ref(v),) for v in variables])[
+            0
+        ]
+
+    def log_joint(self, given: Iterable[str | Variable | Ref]) -> list[Tensor]:
+        refs = _as_refs(self.engine, given, self.kind)
+        [joints], _ = _log_joints(self.engine, self.sequences, self.kind, [refs])
+        return [each[max(ref.lag for ref in refs) :] for each in joints]
 
 
 @torch.no_grad()

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -14,6 +14,8 @@ from dbnkit.network.variables import Discrete, Ref, Variable, state_values
 
 if TYPE_CHECKING:
     import pandas as pd
+
+    from dbnkit.runtime.queries import OnDemand
 
 
 class ByName(Mapping[str, Any]):
@@ -86,16 +88,16 @@ class Beliefs(BySequence):
         probabilities: Mapping[Variable, list[Tensor]],
         ids: list[str],
         log_likelihood: Tensor,
-        logs: Callable[[], Mapping[Variable, list[Tensor]]],
-        log_joint: Callable[..., list[Tensor]],
+        later: OnDemand,
     ) -> None:
         super().__init__(probabilities, ids)
-        self.log_likelihood, self._logs, self._log_joint = log_likelihood, logs, log_joint
+        self.log_likelihood, self._later = log_likelihood, later
 
     @cached_property
     def log(self) -> BySequence:
         """The same beliefs as logs, which are exact where the probabilities underflow."""
-        return BySequence(self._logs(), self.ids)
+        variables = self._variables.values()
+        return BySequence(dict(zip(variables, self._later.logs(variables), strict=True)), self.ids)
 
     def joint(self, *variables: str | Variable | Ref, log: bool = False) -> list[Tensor]:
         """The joint belief about several discrete variables, given by name, as `v` or as `v.prev`.
@@ -103,7 +105,7 @@ class Beliefs(BySequence):
         Sequence i gets `[T_i - k, *states]`, where k is the longest lag among them. So
         `joint(x.prev, x)[i][t]` is p(x[t], x[t + 1] | data).
         """
-        logs = self._log_joint(*variables)
+        logs = self._later.log_joint(variables)
         return logs if log else [each.exp() for each in logs]
 
 

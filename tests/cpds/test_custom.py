@@ -187,3 +187,17 @@ class Unnormalised(dk.CPD):
 def test_the_checker_names_what_is_wrong(cpd, fault):
     with pytest.raises(dk.CoherenceError, match=fault):
         dk.check(cpd)
+
+
+def test_gradient_ascent_steps_back_from_values_that_torch_refuses():
+    class Spread(dk.CPD):
+        def __init__(self, child):
+            super().__init__(child)
+            self.deviation = torch.nn.Parameter(torch.ones(1))
+
+        def log_prob(self, value):
+            return Normal(0.0, self.deviation).log_prob(value).sum(-1)
+
+    cpd = Spread(COUNT)
+    dk.DBN(cpd).compile().fit([{"count": [0.1, -0.1] * 20}])
+    assert cpd.deviation.item() == pytest.approx(0.1, rel=1e-4)

@@ -64,6 +64,12 @@ FAULTS = {
     "is not one": lambda: dk.DBN([dk.Categorical(A)]),
     "no variable 'c'. It has 'a'": lambda: dk.DBN(dk.Categorical(A))["c"],
     "has no parameter 'mean'": lambda: dk.Categorical(A).freeze("mean"),
+    "no parameter 'means'. It has `covariance`, `mean`": lambda: setattr(
+        dk.Gaussian(Y), "means", [1, 2]
+    ),
+    "must be diagonal. For": lambda: dk.Gaussian(
+        Y, [A], covariance=[[2, 1], [1, 2]], noise="diagonal"
+    ),
     "one kind and shape": lambda: dk.Categorical(A).tie("probs", to=dk.Categorical(B)),
 }
 

@@ -1,6 +1,7 @@
 """Forecasts, streams and the shapes of results."""
 
 import gc
+import pickle
 
 import numpy as np
 import pytest
@@ -112,3 +113,18 @@ def test_a_seed_settles_a_sample():
     assert first.lengths == [5, 9]
     assert torch.equal(first[1]["sensors"], again[1]["sensors"])
     assert not torch.equal(first[1]["sensors"], other[1]["sensors"])
+
+
+def test_beliefs_outlive_the_callers_arrays_and_can_be_pickled():
+    values = np.linspace(-1, 1, 5)[:, None]
+    smoothed = randomise(hmm(2, 1), 0).compile().smooth([{"sensors": values}])
+    values[:] = 3
+    assert_allclose(
+        pickle.loads(pickle.dumps(smoothed)).log["state"][0].exp(), smoothed["state"][0]
+    )
+
+
+def test_torchs_own_casts_do_no_harm():
+    model, values = hmm(2, 1).compile(), torch.tensor([0.5, 1.0])
+    expected = model([{"sensors": values}]).item()
+    assert model.float()([{"sensors": values.bfloat16()}]).item() == pytest.approx(expected)
