@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from dbnkit.data.sequences import as_numpy
 from dbnkit.errors import DataError
 
 __all__ = ["auc", "average_precision", "delays", "false_alarms", "roc"]
@@ -59,7 +60,7 @@ def stretches(mask: np.ndarray) -> np.ndarray:
 
 def _paired(labels: Any, values: Any) -> list[tuple[np.ndarray, np.ndarray]]:
     marks, numbers = (
-        [np.asarray(each) for each in (given if len(given) and np.ndim(given[0]) else [given])]
+        [as_numpy(each) for each in (given if len(given) and np.ndim(given[0]) else [given])]
         for given in (labels, values)
     )
     if [each.shape for each in marks] != [each.shape for each in numbers]:

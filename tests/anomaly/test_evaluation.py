@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import torch
 
 from dbnkit import DataError
 from dbnkit.anomaly import evaluation
@@ -42,3 +43,8 @@ def test_delays_and_false_alarms_stay_within_sequences():
 def test_bad_input(labels, scores, cause):
     with pytest.raises(DataError, match=cause):
         evaluation.auc(labels, scores)
+
+
+def test_scores_may_be_tensors_that_carry_gradients():
+    scores = torch.tensor([1.0, 3.0, 2.0, 4.0], requires_grad=True)
+    assert evaluation.auc([0, 0, 1, 1], scores) == 0.75
