@@ -37,6 +37,10 @@ class Node:
         offsets = (points - self.centre) / (np.array(self.size) / 2 + margin)
         return np.linalg.norm(offsets, np.inf if self.box else 2, axis=-1) < 1
 
+    def blocks(self, curve: np.ndarray) -> bool:
+        """Whether `[points, 2]` comes too near."""
+        return bool(self.covers(curve[::4], _CLEARANCE).any())
+
 
 def size_for(texts: Iterable[str], box: bool = False) -> tuple[float, float]:
     """The width and the height of a node that can hold any one of `texts`."""
@@ -61,11 +65,9 @@ class Diagram:
         """Add an edge, bent as little as will keep it clear of the other nodes."""
         start, end = self.nodes[first], self.nodes[second]
         others = [node for key, node in self.nodes.items() if key not in (first, second)]
-        curves = _curves(np.array(start.centre), np.array(end.centre))
-        hits = np.zeros(len(curves))
-        for node in others:
-            hits += node.covers(curves[:, ::4], _CLEARANCE).sum(1)
-        curve = curves[hits.argmin()]
+        arcs = _arcs(np.array(start.centre), np.array(end.centre))
+        clear = (arc for arc in arcs if not any(node.blocks(arc) for node in others))
+        curve = next(clear, arcs[0])
         self._edges.append((curve[~start.covers(curve) & ~end.covers(curve)], arrow, style))
 
     def caption(self, text: str, x: float, y: float, ink: str = MUTED) -> None:
@@ -113,7 +115,7 @@ class _ScaledText(Text):
         super().draw(renderer)
 
 
-def _curves(start: np.ndarray, end: np.ndarray) -> np.ndarray:
+def _arcs(start: np.ndarray, end: np.ndarray) -> np.ndarray:
     """`[bends, points, 2]`: arcs between two points, the straightest first."""
     along = np.linspace(0, 1, 400)[:, None]
     dx, dy = end - start
