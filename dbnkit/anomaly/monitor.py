@@ -45,6 +45,9 @@ class Monitor:
         self._changed: tuple[str, ...] = ()
         self._step, self._silence = -1, 0
 
+    def __repr__(self) -> str:
+        return f"Monitor({self._step + 1:,} steps so far, threshold={self._threshold:.3g})"
+
     def update(self, row: Row) -> Status:
         """Take the next step, in the form of the data that the detector was fitted to: as a rule
         `{channel: value}` in the recorder's units, with NaN or None for a missing value.

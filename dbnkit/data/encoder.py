@@ -149,6 +149,9 @@ class EncoderStream:
         self._encoder = encoder
         self._states = encoder.initial
 
+    def __repr__(self) -> str:
+        return f"EncoderStream({self._encoder!r})"
+
     def update(self, row: Mapping[str, Any]) -> dict[str, Any]:
         """Encode `{channel: value}` as `"sensors"`, `[D]` float64, and `"mode"`, an int."""
         encoder = self._encoder

@@ -54,6 +54,9 @@ class RowReader:
         self._elapsed = 0.0
         self._started = False
 
+    def __repr__(self) -> str:
+        return f"RowReader({self.line:,} lines so far)"
+
     def read(self, line: str) -> dict[str, State | None] | None:
         """The sensors (NaN if missing) and switches (None if missing) in a line.
 

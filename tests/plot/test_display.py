@@ -9,6 +9,7 @@ import pytest
 from matplotlib import pyplot
 
 import dbnkit as dk
+from dbnkit.data import Encoder, RowReader
 
 NAME = r"<img src=x> & $\state$"
 
@@ -44,3 +45,12 @@ def test_matplotlib_is_imported_only_to_plot():
         "print('matplotlib' in sys.modules)"
     )
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "False"
+
+
+def test_readers_of_rows_say_where_they_are():
+    recordings = dk.read({"a": {"x": [0.5, 1.5, 0.25]}})
+    reader, encoder = RowReader(recordings.options), Encoder.fit(recordings)
+    for line in ("x", "0.75"):
+        reader.read(line)
+    assert repr(reader) == "RowReader(2 lines so far)"
+    assert repr(encoder) in repr(encoder.stream())
