@@ -76,6 +76,7 @@ class Dynamax:
                 return model.m_step(parameters, self.properties, statistics, state)
 
             self._iterate = jax.jit(iterate)
+            self.em(2)()
 
         def run() -> None:
             carry = self.parameters, model.initialize_m_step_state(self.parameters, self.properties)
@@ -93,7 +94,12 @@ class Dynamax:
 
     def _batched(self, method: Callable) -> Timed:
         compiled = self.jax.jit(self.jax.vmap(method, (None, 0, 0)))
-        return lambda: compiled(self.parameters, self.values, self.inputs).block_until_ready()
+
+        def run() -> object:
+            return compiled(self.parameters, self.values, self.inputs).block_until_ready()
+
+        run()
+        return run
 
 
 class Hmmlearn:

@@ -125,9 +125,9 @@ def compile_() -> None:
     job = workloads.hmm(500, 1000, 8, 8)
     for task in ("smooth", "viterbi"):
         run = getattr(Dbnkit(job.network(), job.data), task)()
-        eager = best_times({task: run}, 2)[task]
+        eager = best_times({task: run}, 3)[task]
         with mock.patch.object(Function, "prepare", property(prepare)):
-            first, later = seconds(run), best_times({task: run}, 2)[task]
+            first, later = seconds(run), best_times({task: run}, 3)[task]
         compare(
             f"HMM {task}: as it is, then with torch.compile (first call {first:.0f} s)",
             eager,

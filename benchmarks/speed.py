@@ -28,6 +28,7 @@ HMMS = {"8": (500, 1000, 8, 8), "64": (100, 500, 64, 4), "long": (1, 500_000, 4,
 
 def contenders(job, peers, net=None, data=None, same_model=True) -> dict:
     net, data = net or job.network(), data or job.data
+    Dbnkit(net, data[:1]).em(1)()  # the first fit of a process imports a few modules
     found = {"dbnkit": Dbnkit(net, data), "float32": Dbnkit(net, data, dtype=torch.float32)}
     found |= {name: PEERS[name](job) for name in peers}
     expected = (found["dbnkit"] if same_model else Dbnkit(job.network(), job.data)).log_likelihood()
@@ -38,7 +39,7 @@ def contenders(job, peers, net=None, data=None, same_model=True) -> dict:
 
 
 def em(found: dict) -> dict:
-    times = per_iteration({name: (c.em, 20 if name in OURS else 2) for name, c in found.items()})
+    times = per_iteration({name: (c.em, 10 if name in OURS else 2) for name, c in found.items()})
     return {name: each for name, (each, _) in times.items()} | {"set-up": times["dbnkit"][1]}
 
 

@@ -15,16 +15,15 @@ def seconds(function: Timed) -> float:
     return time.perf_counter() - start
 
 
-def best_times(functions: Mapping, repeats: int = 5, patience: float = 12.0) -> dict:
+def best_times(functions: Mapping, repeats: int = 5, patience: float = 6.0) -> dict:
     """The least time of each function, over rounds in which they take turns.
 
-    The first round includes any compilation, and never counts alone. After the second, a
-    function that has used `patience` seconds sits out.
+    A function that has used `patience` seconds sits out the later rounds.
     """
     times: dict = {name: [] for name in functions}
-    for _ in range(1 + repeats):
+    for _ in range(repeats):
         for name, function in functions.items():
-            if len(times[name]) < 2 or sum(times[name]) < patience:
+            if sum(times[name]) < patience:
                 times[name].append(seconds(function))
     return {name: min(found) for name, found in times.items()}
 

@@ -73,12 +73,12 @@ _MEMBERS = {
 _HOMES = {name: module for module, names in _MEMBERS.items() for name in names}
 __all__ = [
     "CPD",
+    "DBN",
     "Categorical",
     "CoherenceError",
     "Continuous",
     "Countdown",
     "Counter",
-    "DBN",
     "DataError",
     "DbnkitError",
     "DbnkitWarning",
