@@ -3,14 +3,18 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
+PYTEST := $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test lint docs install-check benchmark
+.PHONY: demo test tutorials lint docs install-check benchmark
 
 demo: $(VENV)/.package
 	$(BIN)/dbnkit demo --out out
 
 test: $(VENV)/.dev
-	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
+	$(PYTEST) --ignore tests/test_tutorials.py
+
+tutorials: $(VENV)/.dev
+	$(PYTEST) tests/test_tutorials.py
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

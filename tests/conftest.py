@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -17,3 +18,8 @@ def pytest_configure():
     """Test workers run side by side, and threads would only fight over the cores."""
     for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(name, "1")
+
+
+def pytest_collection_finish():
+    """Spare every later garbage collection the walk through torch, pandas and their like."""
+    gc.freeze()

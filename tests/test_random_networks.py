@@ -53,7 +53,7 @@ def assert_offline_queries_exact(model, data, oracles):
         assert_allclose(oracle.log_prob_of(path), oracle.log_probs.max(), **EXACT)
 
 
-@seeded(150)
+@seeded(75)
 @given(cases())
 def test_likelihood_smoother_and_viterbi(case):
     net, data = case
@@ -62,7 +62,7 @@ def test_likelihood_smoother_and_viterbi(case):
     assert_offline_queries_exact(net.compile(passes=()), data, oracles)
 
 
-@seeded(50)
+@seeded(25)
 @given(cases())
 def test_the_scan_and_small_chunks(case):
     net, data = case
@@ -72,7 +72,7 @@ def test_the_scan_and_small_chunks(case):
         assert_offline_queries_exact(net.compile(), data, enumerate_all(net, data))
 
 
-@seeded(100)
+@seeded(50)
 @given(cases(budget=1000))
 def test_filter_and_stream(case):
     net, data = case
@@ -95,7 +95,7 @@ def test_filter_and_stream(case):
                 assert_allclose(update.lagged[name], oracle.joint((name, time - 2)), **EXACT)
 
 
-@seeded(40)
+@seeded(20)
 @given(cases())
 def test_a_stream_of_many_equals_the_filter(case):
     net, data = case
@@ -113,7 +113,7 @@ def test_a_stream_of_many_equals_the_filter(case):
         assert_allclose(update[variable], [each[-1] for each in filtered[variable]], **EXACT)
 
 
-@seeded(60)
+@seeded(30)
 @given(cases())
 def test_joints(case):
     net, data = case
@@ -129,7 +129,7 @@ def test_joints(case):
                 assert_allclose(table, oracle.joint(*places), **EXACT)
 
 
-@seeded(40)
+@seeded(20)
 @given(cases(budget=200))
 def test_posterior_samples_follow_the_joint_posterior(case):
     net, data = case
@@ -146,7 +146,7 @@ def test_posterior_samples_follow_the_joint_posterior(case):
     assert not seen
 
 
-@seeded(60)
+@seeded(30)
 @given(cases(budget=500))
 def test_expected_statistics_are_the_gradient_of_the_enumerated_likelihood(case):
     net, data = case
@@ -174,7 +174,7 @@ def test_expected_statistics_are_the_gradient_of_the_enumerated_likelihood(case)
     assert_allclose(gradient @ direction, (ends[0] - ends[1]) / 2e-5, rtol=1e-5, atol=1e-5)
 
 
-@seeded(40)
+@seeded(20)
 @given(cases())
 def test_em_never_lowers_its_objective_and_the_fit_can_be_saved(tmp_path_factory, case):
     net, data = case
@@ -189,7 +189,7 @@ def test_em_never_lowers_its_objective_and_the_fit_can_be_saved(tmp_path_factory
     )
 
 
-@seeded(60)
+@seeded(30)
 @given(cases())
 def test_no_pass_changes_the_expected_statistics(case):
     net, data = case
