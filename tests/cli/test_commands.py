@@ -238,7 +238,7 @@ def test_help_needs_no_heavy_library():
 
 
 def test_the_demo(tmp_path):
-    printed = run("demo", "--out", tmp_path, "--max-iter", "3")
+    printed = run("demo", "--out", tmp_path, "--score", "kl", "--max-iter", "3")
     assert "Simulated 100 approaches" in printed
     assert ranking(tmp_path)["id"].str.startswith("simulated").all()
     assert {"model.dbn", "steps.parquet"} < set(contents(tmp_path))

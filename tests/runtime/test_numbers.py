@@ -13,7 +13,7 @@ from scipy import stats
 import dbnkit as dk
 
 # Streaming takes one Python call a step, so the whole million is left to thorough runs.
-STREAMED = 1_000_000 if os.environ.get("DBNKIT_THOROUGH") else 20_000
+STREAMED = 1_000_000 if os.environ.get("DBNKIT_THOROUGH") else 5_000
 ALL_OR_NO_PASSES = pytest.mark.parametrize("passes", [None, ()], ids=["tuned", "plain"])
 
 

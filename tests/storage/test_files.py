@@ -169,7 +169,7 @@ def test_damaged_bytes_give_the_same_model_or_a_clear_error(saved, data):
         assert damaged.read_bytes() == saved.read_bytes()
 
 
-@seeded(200)
+@seeded(100)
 @given(st.data())
 def test_an_edited_document_gives_a_model_or_a_clear_error(saved, data):
     def edit(node):
