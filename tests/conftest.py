@@ -16,8 +16,9 @@ def real_data():
 
 def pytest_configure():
     """Test workers run side by side, and threads would only fight over the cores."""
-    for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
-        os.environ.setdefault(name, "1")
+    # Importing pomegranate starts numba, which imposes its own count on torch.
+    for library in ("OMP", "OPENBLAS", "MKL", "NUMBA"):
+        os.environ.setdefault(f"{library}_NUM_THREADS", "1")
 
 
 def pytest_collection_finish():
