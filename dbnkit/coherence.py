@@ -12,6 +12,7 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
+from dbnkit import randomness
 from dbnkit.cpds.base import CPD
 from dbnkit.cpds.categorical import Categorical
 from dbnkit.cpds.countdown import Countdown
@@ -27,7 +28,6 @@ from dbnkit.model import Model
 from dbnkit.network.dbn import DBN
 from dbnkit.network.values import check_data, decode
 from dbnkit.network.variables import Continuous, Counter, Discrete, is_derived
-from dbnkit.runtime.simulate import seeded
 from dbnkit.storage import load
 
 
@@ -45,7 +45,7 @@ def check(subject: CPD | DBN | Model, *, seed: int = 0) -> list[str]:
     """
     subject = copy.deepcopy(subject.net if isinstance(subject, Model) else subject)
     failures = []
-    with seeded(seed, torch.device("cpu")), warnings.catch_warnings():
+    with randomness.seeded(seed, subject), warnings.catch_warnings():
         warnings.simplefilter("ignore", DbnkitWarning)
         trial = _Trial(subject if isinstance(subject, DBN) else _surround(subject))
         for statement, test in _CHECKS.items():
@@ -68,7 +68,9 @@ class _Trial:
         with torch.no_grad():
             for slot in (s for s in net.modules() if isinstance(s, Slot) and s.unset):
                 width = max(slot.raw.shape[-1:], default=1)
-                slot.raw.add_(0.4 * torch.randn_like(slot.raw) / max(width, 1) ** 0.5)
+                slot.raw.add_(
+                    0.4 * randomness.normal(*slot.raw.shape).to(slot.raw) / max(width, 1) ** 0.5
+                )
 
     @cached_property
     def complete(self) -> Sequences:
@@ -76,9 +78,9 @@ class _Trial:
         lengths = [1, 2, self.net.order + 7, *[self.net.order + 40] * 100]
         inputs = [
             {
-                v.name: torch.randn(length, v.size)
+                v.name: randomness.normal(length, v.size)
                 if isinstance(v, Continuous)
-                else decode(v, torch.randint(v.size, (length,)))
+                else decode(v, randomness.integers(v.size, length))
                 for v in self.net.inputs
             }
             for length in lengths
@@ -98,9 +100,9 @@ class _Trial:
         for cpd in self.net.modules():
             if isinstance(cpd, CPD) and isinstance(cpd.child, Discrete) and cpd.until is None:
                 parents = [
-                    torch.randn(50, v.size).double()
+                    randomness.normal(50, v.size)
                     if isinstance(v, Continuous)
-                    else torch.randint(v.size, (50,))
+                    else randomness.integers(v.size, 50)
                     for v, _ in cpd.parents
                 ]
                 total = cpd.log_prob(torch.arange(cpd.child.states)[:, None], *parents).logsumexp(0)
@@ -205,7 +207,7 @@ def _surround(cpd: CPD) -> DBN:
 
 
 def _new_seed() -> int:
-    return int(torch.randint(2**31, ()))
+    return int(randomness.integers(2**31))
 
 
 def _require(holds: bool | Tensor, otherwise: str) -> None:

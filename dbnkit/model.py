@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterable, Sequence
-from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import networkx as nx
 import torch
 from torch import Tensor
 
+from dbnkit.compiler.codegen import torch_source
 from dbnkit.compiler.passes import choose_passes
 from dbnkit.compiler.plan import REFERENCE_STEPS, Plan, check_memory, make_plan, named_tree
 from dbnkit.compiler.program import Program
@@ -22,11 +22,11 @@ from dbnkit.learning.em import FitReport
 from dbnkit.network.dbn import DBN
 from dbnkit.network.values import Data, check_data
 from dbnkit.network.variables import whole_number
-from dbnkit.runtime import forecast, queries
+from dbnkit.randomness import seeded
+from dbnkit.runtime import backends, compiled, forecast, queries
 from dbnkit.runtime.engine import Engine
 from dbnkit.runtime.forecast import Inputs
 from dbnkit.runtime.results import Beliefs, Draws, Forecast, Paths
-from dbnkit.runtime.simulate import seeded
 from dbnkit.runtime.stream import Stream
 
 if TYPE_CHECKING:
@@ -53,6 +53,7 @@ class Model(torch.nn.Module):
         collapse: bool = True,
         passes: Iterable[str] | None = None,
         memory_limit: int = 4 * 2**30,
+        backend: str = "auto",
     ) -> None:
         super().__init__()
         if dtype not in (torch.float64, torch.float32):
@@ -61,7 +62,10 @@ class Model(torch.nn.Module):
             )
         limit = whole_number(memory_limit, "`memory_limit`", 1)
         self.net = net
-        self._engine = Engine(net, available(device), dtype, choose_passes(passes, collapse), limit)
+        place, chosen = available(device), choose_passes(passes, collapse)
+        self._engine = Engine(
+            net, place, dtype, chosen, limit, backends.check_backend(backend, place)
+        )
         self._attachments: dict[str, Any] = {}
         what = f"a sequence of {REFERENCE_STEPS:,} steps"
         check_memory(self._steady, REFERENCE_STEPS, dtype.itemsize, limit, what)
@@ -78,14 +82,26 @@ class Model(torch.nn.Module):
     def dtype(self) -> torch.dtype:
         return self._engine.dtype
 
-    @cached_property
+    @property
+    def backend(self) -> str:
+        """What was asked for: "auto", "torch" or "numba". The plan says what "auto" picks."""
+        return self._engine.backend
+
+    @property
     def plan(self) -> Plan:
-        """The cliques, separators, passes and cost of one step, for data without gaps."""
+        """The cliques, passes and cost of one step, and the back ends, for data without gaps."""
         program = self._steady
         fired = {"collapse"} if program.suffix else set()
-        fired |= {"scan"} if program.step.incoming else set()
+        if program.incoming:
+            fired |= {"scan"} if self.backend != "numba" else set()
+            fired |= {"scale"} if self.backend != "torch" and self.device.type == "cpu" else set()
         fired |= {"moments"} if any(getattr(cpd, "normal", False) for cpd in self.net) else set()
-        return make_plan(program, fired, self.dtype.itemsize)
+        return make_plan(
+            program,
+            fired,
+            self.dtype.itemsize,
+            backends.describe(self.backend, self.device, program),
+        )
 
     @property
     def junction_tree(self) -> nx.Graph:
@@ -95,18 +111,27 @@ class Model(torch.nn.Module):
 
     @property
     def source(self) -> str:
-        """The emitted forward and backward steps that run on data without gaps or labels.
+        """The emitted torch code of the forward and backward steps and of the expected counts,
+        for data without gaps or labels.
 
-        Other data, paths, counts and joints get further functions when they first need them.
+        Other data, paths and joints get further functions when they first need them.
         """
-        engine, texts = self._engine, {}
-        for runs in (True, False):
+        engine, functions = self._engine, {}
+        for runs in (False, True):
             gates, views = engine.stages(engine.complete_view(), runs)
             for view in (views[-1], *views[:-1]):
                 program = engine.program(view, bool(gates))
-                for each in filter(None, (program, program.scaled)):
-                    texts.update({f.name: f.source for f in (each.forward, each.backward)})
-        return "\n\n".join([_PREAMBLE, *texts.values()])
+                functions |= {each.name: each for each in (program.forward, program.backward)}
+        counts = self._steady.posteriors(self._steady.counted)
+        return "\n\n".join(
+            [torch_source.PREAMBLE, *map(torch_source.source, [*functions.values(), counts])]
+        )
+
+    @property
+    def numba_source(self) -> str:
+        """The emitted loops that numba compiles for a fit and for Viterbi, after the first steps
+        of data without gaps or labels. Other jobs get further loops when they first need them."""
+        return compiled.source(self._steady)
 
     def log_likelihood(self, data: Data) -> Tensor:
         """`[N]`: log p(sequence), or -inf for one that is impossible.
@@ -163,7 +188,7 @@ class Model(torch.nn.Module):
         if len(lengths) != count:
             raise DeclarationError(f"There are {len(lengths)} lengths for {count} sequences.")
         lengths = [whole_number(each, "`length`", 1) for each in lengths]
-        with seeded(seed, self.device):
+        with seeded(seed, self.net):
             return Sequences(forecast.sample(self._engine, lengths, inputs))
 
     def sample_posterior(self, data: Data, n: int = 1, seed: int | None = None) -> Draws:
@@ -172,7 +197,7 @@ class Model(torch.nn.Module):
         `result[name][i]` is `[n, T_i]`.
         """
         count = whole_number(n, "`n`", 1)
-        with seeded(seed, self.device):
+        with seeded(seed, self.net):
             return queries.sample_posterior(self._engine, *check_data(self.net, data), count)
 
     def forecast(
@@ -191,7 +216,7 @@ class Model(torch.nn.Module):
         as for `sample`.
         """
         sizes = whole_number(horizon, "`horizon`", 1), whole_number(n, "`n`", 1)
-        with seeded(seed, self.device):
+        with seeded(seed, self.net):
             return forecast.forecast(self._engine, *check_data(self.net, data), *sizes, inputs)
 
     def stream(self, *, lag: int = 0, n: int | None = None) -> Stream:
@@ -238,7 +263,7 @@ class Model(torch.nn.Module):
             None if tol is None else non_negative(tol, "`tol`"),
             whole_number(restarts, "`restarts`", 1),
         )
-        with seeded(seed, self.device):
+        with seeded(seed, self.net):
             notes = None if checkpoint is None else Checkpoint(checkpoint, self, *limits, seed)
             sequences, ids = check_data(self.net, data)
             return em.fit(self._engine, sequences, ids, *limits, progress, notes, client)
@@ -266,15 +291,6 @@ class Model(torch.nn.Module):
     def _steady(self) -> Program:
         gates, views = self._engine.stages(self._engine.complete_view(), runs=True)
         return self._engine.program(views[-1], bool(gates))
-
-
-_PREAMBLE = """\
-# Emitted by dbnkit. Tensors hold log-probabilities, so + multiplies, and the batch is last.
-# `ring` decides what a sum is: log-sum-exp for beliefs and samples, a maximum for Viterbi.
-# `_at_k` marks the k-th step of a sequence, and `_by_run` a step that stands for a whole run.
-# `_scaled` is the same schedule on plain probabilities, used only where that is exact.
-import torch
-"""
 
 
 def available(device: str | torch.device) -> torch.device:

@@ -1,6 +1,7 @@
 """Random networks agree with enumeration, on every query."""
 
 import copy
+import inspect
 import os
 from collections import Counter
 
@@ -15,8 +16,7 @@ import dbnkit as dk
 from dbnkit.learning.corpus import Corpus
 from dbnkit.learning.steps import learners
 from dbnkit.network.values import check_data
-from dbnkit.runtime import batch
-from dbnkit.runtime.cuts import Cut
+from dbnkit.runtime import batch, compiled
 from tests.enumeration import Enumeration, prefix
 from tests.networks import cases, randomise, steps_of
 from tests.twins import EXACT, cut_into
@@ -33,6 +33,20 @@ def seeded(examples):
         phases=[Phase.generate],
         suppress_health_check=list(HealthCheck),
     )
+
+
+def random_networks(examples, **options):
+    """Run a test on every back end. Compiled loops take seconds each, so they get fewer cases."""
+
+    def decorate(test):
+        def on_backend(any_backend, tmp_path):
+            count = -(-examples // 10) if any_backend == "numba" else examples
+            folder = {"folder": tmp_path} if "folder" in inspect.signature(test).parameters else {}
+            seeded(count)(given(case=cases(**options))(test))(**folder)
+
+        return on_backend
+
+    return decorate
 
 
 def enumerate_all(net, data):
@@ -54,8 +68,7 @@ def assert_offline_queries_exact(model, data, oracles):
         assert_allclose(oracle.log_prob_of(path), oracle.log_probs.max(), **EXACT)
 
 
-@seeded(75)
-@given(cases())
+@random_networks(75)
 def test_likelihood_smoother_and_viterbi(case):
     net, data = case
     oracles = enumerate_all(net, data)
@@ -63,19 +76,35 @@ def test_likelihood_smoother_and_viterbi(case):
     assert_offline_queries_exact(net.compile(passes=()), data, oracles)
 
 
-@pytest.mark.parametrize("cut", [Cut(2), Cut(2, 1, scan=False)], ids=["scan", "guess or relay"])
-@seeded(25)
-@given(cases())
-def test_blocks_and_small_chunks(cut, case):
+@random_networks(20)
+def test_blocks_and_small_chunks(case):
     net, data = case
     with pytest.MonkeyPatch.context() as patch:
-        cut_into(patch, cut)
+        model = net.compile()
+        if model.backend == "torch":
+            cut_into(patch, 2)
         patch.setattr(batch, "CHUNK_ROWS", 3)
-        assert_offline_queries_exact(net.compile(), data, enumerate_all(net, data))
+        patch.setattr(compiled, "SPARSE_SHARE", 1.0)
+        assert_offline_queries_exact(model, data, enumerate_all(net, data))
 
 
-@seeded(50)
-@given(cases(budget=1000))
+@random_networks(20)
+def test_a_seed_gives_the_same_draws_on_every_back_end(case):
+    net, data = case
+    model, reference = net.compile(), net.compile(backend="torch", passes=())
+    assume(reference.log_likelihood(data).isfinite().all())
+    inputs = {"u": np.arange(30) % 2, "x": np.sin(np.arange(30))}
+    for draw in (
+        lambda model: model.sample(2, 30, seed=1, inputs=inputs)[1],
+        lambda model: {name: x[0] for name, x in model.sample_posterior(data, 5, seed=1).items()},
+        lambda model: {n: x[0] for n, x in model.forecast(data, 9, n=3, inputs=inputs).samples.items()},
+    ):
+        found, expected = draw(model), draw(reference)
+        for name in expected:
+            assert_allclose(found[name], expected[name], **EXACT)
+
+
+@random_networks(50, budget=1000)
 def test_filter_and_stream(case):
     net, data = case
     enumerate_all(net, data)
@@ -97,8 +126,7 @@ def test_filter_and_stream(case):
                 assert_allclose(update.lagged[name], oracle.joint((name, time - 2)), **EXACT)
 
 
-@seeded(20)
-@given(cases())
+@random_networks(20)
 def test_a_stream_of_many_equals_the_filter(case):
     net, data = case
     enumerate_all(net, data)
@@ -115,8 +143,7 @@ def test_a_stream_of_many_equals_the_filter(case):
         assert_allclose(update[variable], [each[-1] for each in filtered[variable]], **EXACT)
 
 
-@seeded(30)
-@given(cases())
+@random_networks(30)
 def test_joints(case):
     net, data = case
     oracles, smoothed = enumerate_all(net, data), net.compile().smooth(data)
@@ -131,8 +158,7 @@ def test_joints(case):
                 assert_allclose(table, oracle.joint(*places), **EXACT)
 
 
-@seeded(20)
-@given(cases(budget=200))
+@random_networks(20, budget=200)
 def test_posterior_samples_follow_the_joint_posterior(case):
     net, data = case
     oracle, count = enumerate_all(net, data)[0], 1500
@@ -148,8 +174,7 @@ def test_posterior_samples_follow_the_joint_posterior(case):
     assert not seen
 
 
-@seeded(30)
-@given(cases(budget=500))
+@random_networks(30, budget=500)
 def test_expected_statistics_are_the_gradient_of_the_enumerated_likelihood(case):
     net, data = case
     enumerate_all(net, data)
@@ -176,11 +201,10 @@ def test_expected_statistics_are_the_gradient_of_the_enumerated_likelihood(case)
     assert_allclose(gradient @ direction, (ends[0] - ends[1]) / 2e-5, rtol=1e-5, atol=1e-5)
 
 
-@seeded(20)
-@given(cases())
-def test_em_never_lowers_its_objective_and_the_fit_can_be_saved(tmp_path_factory, case):
+@random_networks(20)
+def test_em_never_lowers_its_objective_and_the_fit_can_be_saved(folder, case):
     net, data = case
-    model, file = net.compile(), tmp_path_factory.mktemp("fit") / "model.dbn"
+    model, file = net.compile(), folder / "model.dbn"
     assume(model.log_likelihood(data).isfinite().all())
     report = model.fit(data, max_iter=3, tol=None, restarts=2)
     assert report.stop == "max_iter"
@@ -191,8 +215,7 @@ def test_em_never_lowers_its_objective_and_the_fit_can_be_saved(tmp_path_factory
     )
 
 
-@seeded(30)
-@given(cases())
+@random_networks(30)
 def test_no_pass_changes_the_expected_statistics(case):
     net, data = case
     assume(learners(net) and net.compile().log_likelihood(data).isfinite().all())

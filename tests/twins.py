@@ -6,8 +6,10 @@ from numpy.testing import assert_allclose
 
 import dbnkit as dk
 from dbnkit.network.values import check_data
-from dbnkit.runtime import batch
-from dbnkit.runtime.sweep import Sweep
+from dbnkit.runtime import engine
+from dbnkit.runtime.backends import SMOOTH
+from dbnkit.runtime.batch import Route
+from dbnkit.runtime.inference import Inference
 from tests.networks import randomise
 
 EXACT = {"rtol": 1e-9, "atol": 1e-9}
@@ -24,13 +26,14 @@ def mixture():
     return dk.DBN(dk.Categorical(state, [state.prev]), dk.Categorical(part, [state]), emission)
 
 
-DENSE = {
+ALL = {
     "hmm": lambda: hmm(3, 2),
     "factorial": lambda: factorial_hmm(2, 2, 3),
     "coupled": lambda: coupled_hmm(2, 2, 2),
     "mixture": mixture,
+    "second order": second_order,
+    "hsmm": lambda: hsmm(2, 2, limit=4),
 }
-ALL = DENSE | {"second order": second_order, "hsmm": lambda: hsmm(2, 2, limit=4)}
 
 
 def simulated(declare, lengths):
@@ -39,9 +42,9 @@ def simulated(declare, lengths):
     return net, drawn.drop(*(variable.name for variable in net.hidden))
 
 
-def steady_pass(model, data):
-    [whole] = model._engine.batches(check_data(model.net, data)[0])
-    return Sweep(whole, model._engine.sum, scaled=True).passes[-1]
+def steady_trellis(model, data):
+    [whole] = model._engine.batches(check_data(model.net, data)[0], SMOOTH)
+    return Inference(whole, model._engine.sum).trellises[-1]
 
 
 def gradient(model, data, weights):
@@ -50,8 +53,8 @@ def gradient(model, data, weights):
     return torch.cat([slope.flatten() for slope in slopes])
 
 
-def assert_same_answers(net, data):
-    tuned, plain = net.compile(), net.compile(passes=())
+def assert_same_answers(net, data, **options):
+    tuned, plain = net.compile(**options), net.compile(passes=(), backend="torch")
     for query in (dk.Model.filter, dk.Model.smooth):
         found, expected = query(tuned, data), query(plain, data)
         assert_allclose(found.log_likelihood, expected.log_likelihood, **EXACT)
@@ -65,6 +68,10 @@ def assert_same_answers(net, data):
     assert_allclose(gradient(tuned, data, weights), gradient(plain, data, weights), **EXACT)
 
 
-def cut_into(patch, cut):
-    """Force one way of cutting on every batch that is long enough for it."""
-    patch.setattr(batch, "choose_cut", lambda lengths, *_: cut if max(lengths) > cut[0] else None)
+def cut_into(patch, block):
+    """Make torch scan in blocks of this length, in every model that allows it."""
+
+    def route(backend, device, program, lengths, job):
+        return Route(block=block if "scan" in program.passes and not job.draws else None)
+
+    patch.setattr(engine, "choose_route", route)

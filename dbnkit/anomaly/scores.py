@@ -15,8 +15,9 @@ from dbnkit.model import Model
 from dbnkit.network.observations import Rows
 from dbnkit.network.values import Data, check_data
 from dbnkit.network.variables import Ref, Variable
+from dbnkit.runtime.backends import FILTER, LOGS
+from dbnkit.runtime.inference import Inference
 from dbnkit.runtime.predict import predicted
-from dbnkit.runtime.sweep import Sweep
 
 
 @torch.no_grad()
@@ -36,9 +37,9 @@ def phase_kl(
             f"This network hides {hidden or 'nothing'}."
         )
     found: dict[int, Tensor] = {}
-    for batch in engine.batches(check_data(model.net, data)[0], runs=False, causal=True):
-        sweep = Sweep(batch, engine.sum)
-        beliefs = predicted(engine, sweep, (ref,)), sweep.marginals([(ref,)], smoothed=False)[0]
+    for batch in engine.batches(check_data(model.net, data)[0], LOGS, runs=False, causal=True):
+        inference = Inference(batch, engine.sum, logs=True)
+        beliefs = predicted(engine, inference, (ref,)), inference.filtered([(ref,)])[0]
         divergence = _kl(*(beliefs[::-1] if reverse else beliefs))
         found.update(zip(batch.positions, batch.split(divergence), strict=True))
     return [found[position] for position in sorted(found)]
@@ -66,14 +67,14 @@ def prediction_error(
     if not isinstance(cpd, Regression):
         raise DeclarationError(f"A prediction error needs a Gaussian or a VAR, not {cpd!r}.")
     found: dict[int, Tensor] = {}
-    for batch in engine.batches(check_data(model.net, data)[0], runs=False, causal=True):
+    for batch in engine.batches(check_data(model.net, data)[0], FILTER, runs=False, causal=True):
         time, axes = batch.data.time, batch.view.axes(*cpd.parents)
         rows = Rows(batch.data, np.arange(len(time)), None, len(time), engine.device)
         rows = rows.where(time >= cpd.order)
         family = Density(cpd, batch.view, rows, shared=False)
         mean = cpd.predict(*family.parents)[1]
         if axes:
-            belief = predicted(engine, Sweep(batch, engine.sum), axes)[rows.tensor(rows.steps)]
+            belief = predicted(engine, Inference(batch, engine.sum), axes)[rows.tensor(rows.steps)]
             mean = (belief.movedim(0, -1).exp()[..., None] * mean).flatten(0, -3).sum(0)
         norms = (family.value - mean).square().nansum(-1).sqrt().to(engine.dtype)
         found.update(zip(batch.positions, batch.split(rows.to_rows(norms)), strict=True))

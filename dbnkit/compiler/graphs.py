@@ -3,16 +3,15 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from itertools import combinations
 from typing import NamedTuple
 
 import networkx as nx
 
+from dbnkit.compiler.operations import Size
 from dbnkit.network.factors import Axes
 from dbnkit.network.variables import Ref
-
-Size = Callable[[Ref], int]
 
 
 class Elimination(NamedTuple):

@@ -5,19 +5,18 @@ from __future__ import annotations
 from collections.abc import Iterable
 from dataclasses import replace
 
-from dbnkit.compiler.step import Step
 from dbnkit.errors import DeclarationError
 from dbnkit.network.dbn import DBN
-from dbnkit.network.factors import Table, View
+from dbnkit.network.factors import View
 from dbnkit.network.variables import Variable
 
 PASSES = {
     "collapse": "a run over which observed values hold every hidden variable is one step",
-    "sparse": "holds, countdowns and functions are selects, shifts and gathers",
+    "sparse": "holds, countdowns, functions and tables of mostly zeros cost their other entries",
     "matmul": "a shared table is applied as a matrix product, where its entries make that exact",
-    "scale": "likelihood, smoothing and EM skip the logs, where no transition is too near 0",
+    "scale": "a compiled loop skips the logs, where it can show that nothing was lost",
     "moments": "normal densities come from second moments, where those keep ten digits",
-    "scan": "a long sequence is cut into blocks that run side by side",
+    "scan": "in torch, a long sequence is cut into blocks that run side by side",
 }
 
 
@@ -50,18 +49,3 @@ def collapsing_gates(net: DBN, view: View) -> tuple[Variable, ...]:
 def collapse(view: View, gates: tuple[Variable, ...]) -> View:
     """The view of a whole run. With one gate, every row starts where it ran out."""
     return replace(view, assumed=((gates[0], True),)) if len(gates) == 1 else view
-
-
-def is_transition(step: Step, table: Table) -> bool:
-    """Whether a table is a latent variable's own, as opposed to evidence about it."""
-    return table.role == "p" and table.variable in step.view.sizes
-
-
-def can_scale(step: Step) -> bool:
-    """Whether every latent state is drawn anew from a dense table, and then weighed by evidence
-    that no two tables give about the same variable, and none about the past."""
-    if not step.incoming or not all(isinstance(factor, Table) for factor in step.factors):
-        return False
-    weighed = [axis for t in step.tables if not is_transition(step, t) for axis in t.axes]
-    current = not any(axis.lag for axis in (*weighed, *step.outgoing))
-    return current and len(set(weighed)) == len(weighed) and all(a.lag < 2 for a in step.incoming)

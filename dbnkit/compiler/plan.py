@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import networkx as nx
 
 from dbnkit.compiler.graphs import Elimination, junction_tree, moral_graph, triangulate
+from dbnkit.compiler.operations import MatMul
 from dbnkit.compiler.passes import PASSES
 from dbnkit.compiler.program import Program
 from dbnkit.compiler.step import Step
@@ -30,6 +31,7 @@ class Plan(TwoColumns):
         operations: Multiply-adds of one forward step of one sequence, densities aside.
         peak_bytes: The largest tensor of that step.
         message_bytes: One message.
+        backends: For each kind of job, which back end runs its loop over time, and why.
     """
 
     interface: tuple[str, ...]
@@ -39,6 +41,7 @@ class Plan(TwoColumns):
     operations: int
     peak_bytes: int
     message_bytes: int
+    backends: tuple[tuple[str, str], ...] = ()
 
     def rows(self) -> list[tuple[str, str]]:
         """The plan as a table of two columns."""
@@ -51,6 +54,7 @@ class Plan(TwoColumns):
             (f"cost per {unit}", f"{self.operations:,} multiply-adds"),
             ("largest tensor", f"{self.peak_bytes:,} bytes for each sequence"),
             ("message", f"{self.message_bytes:,} bytes for each sequence"),
+            *((f"back end: {job}", choice) for job, choice in self.backends),
         ]
 
 
@@ -76,17 +80,17 @@ def named_tree(step: Step) -> nx.Graph:
     return named
 
 
-def make_plan(program: Program, structural: set[str], itemsize: int) -> Plan:
+def make_plan(
+    program: Program, structural: set[str], itemsize: int, backends: dict[str, str]
+) -> Plan:
     """Describe a steady step. `structural` names the passes that other parts decided on."""
     step, tree = program.step, named_tree(program.step)
     cliques = list(tree)
     fired = set(structural)
     if any(not isinstance(factor, Table) for factor in step.factors):
         fired.add("sparse")
-    if "ring.matrix" in program.forward.source:
+    if any(isinstance(op, MatMul) for op in program.forward.ops):
         fired.add("matmul")
-    if program.scaled:
-        fired.add("scale")
     return Plan(
         interface=_names(step.outgoing),
         cliques=tuple(tree.nodes[clique]["variables"] for clique in cliques),
@@ -98,6 +102,7 @@ def make_plan(program: Program, structural: set[str], itemsize: int) -> Plan:
         operations=program.forward.operations,
         peak_bytes=program.forward.largest[0] * itemsize,
         message_bytes=math.prod(program.outgoing) * itemsize,
+        backends=tuple(backends.items()),
     )
 
 

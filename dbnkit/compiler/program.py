@@ -1,156 +1,142 @@
-"""The functions of one step, emitted as Python text and compiled when they are first used."""
+"""The functions of one step, as operations. Each is scheduled when it is first asked for.
+
+Below, x[t] is the interface after step t, and e[t] is the data of that step.
+"""
 
 from __future__ import annotations
 
-import hashlib
-import linecache
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import replace
 from functools import cached_property
-from typing import Any, NoReturn
+from typing import NoReturn
 
-import torch
-from torch import Tensor
-
-from dbnkit.compiler.emitter import Emitter, Value, identifier
-from dbnkit.compiler.graphs import junction_tree, moral_graph, triangulate
-from dbnkit.compiler.passes import can_scale
+from dbnkit.compiler.operations import Function, Message, Op, without
 from dbnkit.compiler.schedule import Scheduler
 from dbnkit.compiler.step import Step
-from dbnkit.network.factors import Axes, Factor, Lookup, Table, tables_in
+from dbnkit.network.factors import Axes, Lookup, Table
 from dbnkit.network.variables import Discrete, Ref
 
-Messages = Sequence[tuple[str, Axes]]  # the name and the axes of each
-
-
-@dataclass(frozen=True)
-class Function:
-    """One emitted function. `source` is the text that runs.
-
-    It takes a semiring and the shared tables, and returns the step proper, which takes its
-    messages and then the tables that differ from row to row.
-    """
-
-    name: str
-    source: str
-    operations: int
-    largest: tuple[int, Axes]
-
-    @cached_property
-    def prepare(self) -> Callable[..., Callable[..., Tensor]]:
-        file = f"<dbnkit {self.name} {hashlib.sha256(self.source.encode()).hexdigest()[:8]}>"
-        linecache.cache[file] = (len(self.source), None, self.source.splitlines(True), file)
-        namespace: dict[str, Any] = {"torch": torch}
-        exec(compile(self.source, file, "exec"), namespace)
-        return namespace[self.name]
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {key: value for key, value in vars(self).items() if key != "prepare"}
+# A posterior that smoothing can give: that of some latent references, or of a table's entries.
+Query = Axes | Table
+Results = Callable[[Scheduler], list[tuple[Op, Axes]]]
 
 
 class Program:
-    """Everything that the runtime can ask of one kind of step."""
+    """Everything that the runtime can ask of one kind of step.
 
-    def __init__(
-        self, step: Step, passes: frozenset[str], suffix: str = "", times: str = "+"
-    ) -> None:
-        self.step, self.passes, self.suffix, self._times = step, passes, suffix, times
-        self.tables = step.tables
+    Attributes:
+        incoming, outgoing: The shapes of the interface before and after the step.
+    """
+
+    def __init__(self, step: Step, passes: frozenset[str], suffix: str = "") -> None:
+        self.step, self.passes, self.suffix, self.tables = step, passes, suffix, step.tables
         self.incoming, self.outgoing = step.shape(step.incoming), step.shape(step.outgoing)
-        self._functions: dict[tuple[Any, ...], Function] = {}
-
-    @cached_property
-    def scaled(self) -> Program | None:
-        """The same schedule on plain probabilities, if the step's structure allows that."""
-        if "scale" not in self.passes or not can_scale(self.step):
-            return None
-        return Program(self.step, self.passes, f"{self.suffix}_scaled", times="*")
+        self._functions: dict[tuple, Function] = {}
 
     @property
+    def counted(self) -> list[Table]:
+        """The tables of probabilities, whose expected counts EM needs: the shared ones first."""
+        return sorted((table for table in self.tables if table.real), key=lambda t: not t.shared)
+
+    @cached_property
     def forward(self) -> Function:
-        """From p(interface before, data so far) to p(interface after, data up to this step)."""
-        return self.function("forward", [("belief", self.step.incoming)], self.step.outgoing)
-
-    @property
-    def backward(self) -> Function:
-        """From p(later data | interface after) to p(data from this step | interface before)."""
-        return self.function("backward", [("future", self.step.outgoing)], self.step.incoming)
+        purpose = "alpha[t] = sum over x[t-1] of alpha[t-1] p(x[t], e[t] | x[t-1])."
+        alpha = Message("alpha", self.step.incoming)
+        return self._marginal("forward", purpose, [alpha], self.step.outgoing)
 
     @cached_property
-    def trace(self) -> Function:
-        """`backward` from a known state of each outgoing axis, `[batch]`, up to a factor."""
-        step, outgoing = self.step, set(self.step.outgoing)
-        known = [Lookup(ref, Table("state", ref.variable, (), _unbound)) for ref in step.outgoing]
-        telling = [f for f in step.factors if not isinstance(f, Table) or set(f.axes) - outgoing]
-        return self._emit("trace", [], [*telling, *known], step.incoming)
+    def backward(self) -> Function:
+        purpose = "beta[t-1] = sum over x[t] of p(x[t], e[t] | x[t-1]) beta[t]."
+        beta = Message("beta", self.step.outgoing)
+        return self._marginal("backward", purpose, [beta], self.step.incoming)
+
+    @cached_property
+    def backtrack(self) -> Function:
+        """Its first tables are the state of each outgoing axis."""
+        step = self.step
+        known = [Table("state", ref.variable, (), _unbound, real=False) for ref in step.outgoing]
+        telling = [
+            f for f in step.factors if not isinstance(f, Table) or without(f.axes, step.outgoing)
+        ]
+        factors = [*telling, *map(Lookup, step.outgoing, known)]
+        return self._function(
+            "backtrack",
+            "p(x[t], e[t] | x[t-1]) for one known x[t], up to a constant.",
+            [],
+            lambda schedule: [(schedule.marginal(factors, step.incoming), step.incoming)],
+            known,
+        )
 
     def transfer(self, origins: int) -> Function:
-        """`forward` for several starting messages at once, along a leading axis."""
-        origin = Ref(Discrete("origin", origins), -1)
-        return self.function(
-            "transfer", [("belief", (origin, *self.step.incoming))], (origin, *self.step.outgoing)
-        )
+        origin, step = Ref(Discrete("origin", origins), -1), self.step
+        purpose = "The forward step for several starting messages at once."
+        alpha = Message("alpha", (origin, *step.incoming))
+        return self._marginal("transfer", purpose, [alpha], (origin, *step.outgoing))
 
     def marginal(self, messages: Sequence[Axes], keep: Axes) -> Function:
         """The marginal over `keep` of the step's factors, times messages over the given axes."""
-        return self.function("marginal", [("message", axes) for axes in messages], keep)
+        given = [Message("message", axes) for axes in messages]
+        return self._marginal("marginal", "A marginal of the step.", given, keep)
 
-    def counts(self, keep: Axes) -> Function:
-        """The marginal between both messages, summed over the rows. Only for a scaled program."""
-        messages = [("belief", self.step.incoming), ("future", self.step.outgoing)]
-        return self.function("counts", messages, keep, pooled=True)
+    def posteriors(self, queries: Sequence[Query], recur: bool = False) -> Function:
+        """A result for each query, from alpha[t-1], beta[t] and gamma[t] = p(x[t] | all data).
 
-    def function(self, name: str, messages: Messages, keep: Axes, pooled: bool = False) -> Function:
-        key = (name, *messages, keep)
+        Beta must be scaled so that the step's whole mass is 1. A shared table's result is summed
+        over the rows. With `recur`, beta[t-1] comes first, and shares their work.
+        """
+        step = self.step
+        alpha, beta = Message("alpha", step.incoming), Message("beta", step.outgoing)
+        gamma = Message("gamma", step.outgoing)
+
+        def answer(schedule: Scheduler, query: Query) -> tuple[Op, Axes]:
+            axes = query.axes if isinstance(query, Table) else query
+            if isinstance(query, Table) and (query.shared or query not in step.factors):
+                return schedule.counts([alpha, beta], query), axes
+            if not without(axes, step.outgoing):
+                return schedule.marginal([gamma], axes), axes
+            return schedule.marginal([alpha, beta, *step.factors], axes), axes
+
+        def results(schedule: Scheduler) -> list[tuple[Op, Axes]]:
+            earlier = [schedule.marginal([beta, *step.factors], step.incoming)] if recur else []
+            return [(op, step.incoming) for op in earlier] + [answer(schedule, q) for q in queries]
+
+        key = ("posteriors", recur, *queries)
         if key not in self._functions:
-            self._functions[key] = self._emit(name, messages, self.step.factors, keep, pooled)
+            purpose = "Posteriors within the step, from alpha[t-1], beta[t] and gamma[t]."
+            function = self._function("posteriors", purpose, [alpha, beta, gamma], results)
+            self._functions[key] = replace(function, lists=True)
         return self._functions[key]
 
-    def _emit(
+    def _marginal(self, name: str, purpose: str, messages: list[Message], keep: Axes) -> Function:
+        def results(schedule: Scheduler) -> list[tuple[Op, Axes]]:
+            return [(schedule.marginal([*messages, *self.step.factors], keep), keep)]
+
+        key = (name, keep, *(message.axes for message in messages))
+        if key not in self._functions:
+            self._functions[key] = self._function(name, purpose, messages, results)
+        return self._functions[key]
+
+    def _function(
         self,
         name: str,
-        messages: Messages,
-        factors: Sequence[Factor],
-        keep: Axes,
-        pooled: bool = False,
+        purpose: str,
+        messages: list[Message],
+        results: Results,
+        extra: Sequence[Table] = (),
     ) -> Function:
-        """The arguments are the messages, any tables that only `factors` has, and the step's."""
-        name, emit = name + self.suffix, Emitter(self.step.view.size, self._times)
-        inputs = [Value(emit.fresh(stem), axes, True) for stem, axes in messages]
-        extra = [table for f in factors for table in tables_in(f) if table not in self.tables]
-        tables = {
-            table: Value(
-                emit.fresh(f"{table.role}_{identifier(table.variable.name)}"),
-                table.axes,
-                not table.shared,
-            )
-            for table in (*extra, *self.tables)
-        }
-        scopes = [keep, *(part.axes for part in (*inputs, *factors))]
-        tree = junction_tree(triangulate(moral_graph(self.step.axes, scopes), emit.size))
-        scheduler = Scheduler(emit, tables, self.passes)
-        value = scheduler.collect(tree, [*inputs, *factors], keep, pooled)
-
-        shared = [table for table in tables.values() if not table.batched]
-        batched = [*inputs, *(table for table in tables.values() if table.batched)]
-        result = f"return {emit.result(value, keep)}  # {emit.shape(Value('', keep, True))}"
-        lines = [
-            f"def {name}({', '.join(['ring', *(table.name for table in shared)])}):",
-            *_indent([*(f"# {v.name}: {emit.shape(v)}" for v in shared), *emit.setup]),
-            *[""] * bool(shared or emit.setup),
-            f"    def step({', '.join(value.name for value in batched)}):",
-            *_indent(
-                _indent([*(f"# {v.name}: {emit.shape(v)}" for v in batched), *emit.body, result])
-            ),
-            "",
-            "    return step",
-        ]
-        return Function(name, "\n".join(lines) + "\n", emit.operations, emit.largest)
+        schedule = Scheduler(self.step, self.passes)
+        found = results(schedule)
+        return Function(
+            name + self.suffix,
+            purpose,
+            self.step.view.size,
+            tuple(messages),
+            tuple(map(schedule.given, (*extra, *self.tables))),
+            schedule.needed_for(op for op, _ in found),
+            tuple(found),
+            tuple(dict.fromkeys(table.variable for table in self.step.constants)),
+        )
 
 
 def _unbound(rows: object) -> NoReturn:
     raise TypeError("This table is given by the caller, not read from the data.")
-
-
-def _indent(lines: list[str]) -> list[str]:
-    return [f"    {line}" for line in lines]

@@ -6,32 +6,74 @@ these axes", with other messages coming in and other axes kept.
 
 from __future__ import annotations
 
+import math
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from functools import reduce
+from typing import TypeVar
 
 import networkx as nx
 
-from dbnkit.compiler.emitter import Emitter, Value, label
-from dbnkit.network.factors import Axes, Cases, Factor, Link, Lookup, Pin, Table
+from dbnkit.compiler import operations as ops
+from dbnkit.compiler.graphs import junction_tree, moral_graph, triangulate
+from dbnkit.compiler.names import identifier, labels
+from dbnkit.compiler.operations import Op, union, without
+from dbnkit.compiler.step import Step
+from dbnkit.network.factors import Axes, Cases, Factor, Link, Lookup, Pin, Table, tables_in
 from dbnkit.network.variables import Ref
 
-Operand = Value | Pin | Link | Lookup | Cases
+Operand = Op | Pin | Link | Lookup | Cases
+Kind = TypeVar("Kind", bound=Op)
 
 
 class Scheduler:
-    """Drives an emitter. `tables` holds the emitted name of each of the factors' arrays."""
+    """Makes the operations of one function. One that is asked for twice is made once."""
 
-    def __init__(
-        self, emitter: Emitter, tables: dict[Table, Value], passes: frozenset[str]
-    ) -> None:
-        self.emit, self.tables, self.passes = emitter, tables, passes
+    def __init__(self, step: Step, passes: frozenset[str]) -> None:
+        self.step, self.passes = step, passes
+        self._made: dict[tuple, Op] = {}
+        self._notes: dict[Op, str] = {}
+        self._note = ""
 
-    def collect(
-        self, tree: nx.Graph, factors: Sequence[Factor | Value], keep: Axes, pooled: bool = False
-    ) -> Value:
-        """Pass messages to the smallest clique that holds `keep`, and return its marginal: that
-        of each row, or if `pooled` their sum."""
-        root = min((c for c in tree if set(keep) <= set(c)), key=self.emit.entries)
+    def given(self, table: Table) -> ops.Given:
+        return self._add(ops.Given(table))
+
+    def marginal(self, factors: Sequence[Factor | Op], keep: Axes) -> Op:
+        """The product of the factors, with every axis outside `keep` summed out."""
+        return self._product(self._collect(factors, keep, pooled=False))
+
+    def counts(self, messages: Sequence[Op], table: Table) -> Op:
+        """The expected count of each entry of one of the step's tables, given alpha and beta.
+
+        It is the marginal over the table's axes, in the cases in which the table takes part.
+        For a shared table it is summed over the rows.
+        """
+        others = [*messages, *self._beside(table, self.step.factors)]
+        if not table.shared:
+            return self.marginal([*others, table], table.axes)
+        first, *rest = self._collect(others, table.axes, pooled=True)
+        other = self._product(rest)
+        over = without(union(first, other), table.axes)
+        return self._add(ops.Counts(first, over, other, self.given(table)))
+
+    def sum_out(self, value: Op, over: Iterable[Ref]) -> Op:
+        over = without(value.axes, without(value.axes, over))
+        return self._add(ops.Sum(value, over)) if over else value
+
+    def needed_for(self, results: Iterable[Op]) -> dict[Op, str]:
+        """The operations behind `results`, in order, each with its place in the schedule."""
+        needed = set(results)
+        for op in reversed(self._notes):
+            if op in needed:
+                needed.update(op.inputs)
+        made = (op for op in self._notes if op in needed and not isinstance(op, ops.Given))
+        return {op: self._notes[op] for op in made}
+
+    def _collect(self, factors: Sequence[Factor | Op], keep: Axes, pooled: bool) -> list[Op]:
+        """Pass messages to the smallest clique that holds `keep`. Returns what is left there."""
+        graph = moral_graph(self.step.axes, [keep, *(factor.axes for factor in factors)])
+        tree = junction_tree(triangulate(graph, self.step.view.size))
+        root = min((c for c in tree if set(keep) <= set(c)), key=self._entries)
         outward = nx.bfs_tree(tree, root)
         # A factor waits in the clique nearest the root, where its axes are summed out.
         waiting: dict[Axes, list[Operand]] = {clique: [] for clique in outward}
@@ -41,131 +83,153 @@ class Scheduler:
         for clique in nx.dfs_postorder_nodes(outward, root):
             parent = next(outward.predecessors(clique), None)
             kept = keep if parent is None else tree.edges[clique, parent]["separator"]
-            gone = [axis for axis in clique if axis not in kept]
-            self.emit.comment(f"clique {{{_names(clique)}}}: sum out {_names(gone) or 'nothing'}")
-            if pooled and parent is None:
-                return self._pool([self._dense(operand) for operand in waiting[clique]], keep)
-            message = self.contract(waiting[clique], set(kept))
+            gone = labels(without(clique, kept)) or "nothing"
+            self._note = f"clique {{{labels(clique)}}}: sum out {gone}"
             if parent is not None:
-                waiting[parent].insert(0, message)
-        return message
+                waiting[parent].insert(0, self._contract(waiting[clique], set(kept)))
 
-    def contract(self, operands: list[Operand], keep: set[Ref]) -> Value:
-        """The product of the operands, with every axis outside `keep` summed out."""
+        values = self._densify(waiting[root], set(keep))
+        if not pooled:
+            return self._eliminate(values, set(keep))
+        # An axis that joins two messages is cheaper to sum out together with the rows.
+        values = self._absorb(values)
+        uses = Counter(axis for value in values if value.batched for axis in value.axes)
+        joining = {axis for axis, count in uses.items() if count > 1}
+        return self._absorb(self._eliminate(values, joining.union(keep)))
+
+    def _contract(self, operands: list[Operand], keep: set[Ref]) -> Op:
+        return self._product(self._eliminate(self._densify(operands, keep), keep))
+
+    def _densify(self, operands: list[Operand], keep: set[Ref]) -> list[Op]:
+        """Use up the sparse operands. The dense ones that are left have the same marginal."""
         for operand in operands:
-            others = [other for other in operands if other is not operand]
             if isinstance(operand, Cases):
-                return self._split(operand, others, keep)
+                others = [other for other in operands if other is not operand]
+                return self._densify(self._split(operand, others, keep), keep)
         # A known state goes last, or it would have a link written out in full to gather from.
         for position, operand in sorted(enumerate(operands), key=lambda pair: _is_known(pair[1])):
             others = [*operands[:position], *operands[position + 1 :]]
             if "sparse" in self.passes and (simpler := self._substitute(operand, others, keep)):
-                return self.contract(simpler, keep)
-        return self._eliminate([self._dense(operand) for operand in operands], keep)
+                return self._densify(simpler, keep)
+        return [self._dense(operand) for operand in operands]
 
-    def _pool(self, values: list[Value], keep: Axes) -> Value:
-        """Shared tables that need no sum wait until the rows have been added up."""
-        after = [value for value in values if not value.batched and set(value.axes) <= set(keep)]
-        inside = self._absorb([value for value in values if value not in after])
-        return self._product([self.emit.pool(list(map(self._dense, inside)), keep), *after])
-
-    def _split(self, cases: Cases, others: list[Operand], keep: set[Ref]) -> Value:
+    def _split(self, cases: Cases, others: list[Operand], keep: set[Ref]) -> list[Operand]:
         """Contract each case on its own, so that its selects and shifts stay sparse."""
         inside = [other for other in others if not keep.issuperset(other.axes)]
         after = [other for other in others if keep.issuperset(other.axes)]
-        inside = self._absorb(inside)
-        first, second = (
-            self.contract([*inside, *self._operands(case)], keep)
-            for case in (cases.first, cases.second)
-        )
-        flag = self.tables[cases.flag] if cases.flag else None
-        return self.contract([self.emit.either(first, second, flag), *after], keep)
+        sparse = [other for other in inside if not isinstance(other, Op)]
+        inside = [*self._absorb([other for other in inside if isinstance(other, Op)]), *sparse]
+        subject, results = identifier(cases.subject.name), []
+        for title, case in zip(cases.titles, (cases.first, cases.second), strict=True):
+            self._note = f"if {subject} {title}"
+            results.append(self._contract([*inside, *self._operands(case)], keep))
+        self._note = f"whether {subject} {' or '.join(cases.titles)}"
+        flag = self.given(cases.flag) if cases.flag else None
+        return [self._add(ops.Either(results[0], results[1], flag)), *after]
 
     def _substitute(
         self, sparse: Operand, others: list[Operand], keep: set[Ref]
     ) -> list[Operand] | None:
         """Use up a sparse factor by solving it for an axis that is to be summed out."""
-        emit = self.emit
-        for axis in () if isinstance(sparse, Value) else sparse.axes[::-1]:
-            users = [other for other in others if axis in other.axes]
-            if axis in keep or not users:
+        for axis in () if isinstance(sparse, Op) else sparse.axes[::-1]:
+            if axis in keep or not any(axis in other.axes for other in others):
                 continue
+            users = [self._dense(other) for other in others if axis in other.axes]
             rest = [other for other in others if axis not in other.axes]
             match sparse:
                 case Pin(_, state):
-                    return [*(emit.take(self._dense(u), axis, state) for u in users), *rest]
+                    return [*(self._add(ops.Take(user, axis, state)) for user in users), *rest]
                 case Link(old, new, shift):
                     other, by = (new, shift) if axis == old else (old, -shift)
-                    values = self._absorb([self._dense(user) for user in users])
-                    moved = (emit.shift(v, axis, by) if by else v for v in map(self._dense, values))
-                    return [*(emit.rename(value, axis, other) for value in moved), *rest]
+                    moved = (ops.Move(user, axis, other, by) for user in self._absorb(users))
+                    return [*map(self._add, moved), *rest]
                 case Lookup(child, table) if axis == child:
-                    states = self.tables[table]
-                    return [*(emit.gather(self._dense(u), child, states) for u in users), *rest]
+                    gathered = (ops.Gather(user, child, self.given(table)) for user in users)
+                    return [*map(self._add, gathered), *rest]
                 case Lookup(child, table) if not any(child in user.axes for user in users):
-                    product = self._product([self._dense(user) for user in users])
-                    elsewhere = keep.union(*(other.axes for other in rest))
-                    over = tuple(a for a in product.axes if a not in elsewhere)
-                    return [emit.scatter(product, child, self.tables[table], over), *rest]
+                    product = self._product(users)
+                    over = without(product.axes, keep.union(*(other.axes for other in rest)))
+                    return [self._add(ops.Scatter(product, over, child, self.given(table))), *rest]
         return None
 
-    def _eliminate(self, values: list[Value], keep: set[Ref]) -> Value:
+    def _eliminate(self, values: list[Op], keep: set[Ref]) -> list[Op]:
         """Sum out one axis after another, always the one whose product is the smallest."""
         while doomed := [axis for value in values for axis in value.axes if axis not in keep]:
-            axis = min(doomed, key=lambda a: self.emit.entries(_scope(values, a)))
+            axis = min(doomed, key=lambda a: self._entries(_scope(values, a)))
             bucket = [value for value in values if axis in value.axes]
             values = [value for value in values if axis not in value.axes]
             needed = keep.union(*(value.axes for value in values))
             values.insert(0, self._sum_product(bucket, needed))
-        return self._product(values)
+        return values
 
-    def _sum_product(self, bucket: list[Value], keep: set[Ref]) -> Value:
+    def _sum_product(self, bucket: list[Op], keep: set[Ref]) -> Op:
         shared = [value for value in bucket if not value.batched]
         batched = [value for value in bucket if value.batched]
         if not (shared and batched and "matmul" in self.passes):
             product = self._product(bucket)
-            return self.emit.total(product, set(product.axes) - keep)
+            return self.sum_out(product, without(product.axes, keep))
         table, value = self._product(shared), self._product(batched)
-        table = self.emit.total(table, set(table.axes) - keep - set(value.axes))
-        value = self.emit.total(value, set(value.axes) - keep - set(table.axes))
-        return self.emit.matmul(table, value, tuple(a for a in value.axes if a not in keep))
+        table = self.sum_out(table, without(table.axes, keep.union(value.axes)))
+        value = self.sum_out(value, without(value.axes, keep.union(table.axes)))
+        return self._add(ops.MatMul(value, without(value.axes, keep), table))
 
-    def _product(self, values: list[Value]) -> Value:
-        """Shared values first, so that their product is hoisted; then from small to large."""
-        ranked = sorted(values, key=lambda value: (value.batched, self.emit.entries(value.axes)))
-        return reduce(self.emit.multiply, ranked) if ranked else Value("ring.one", (), False)
+    def _product(self, values: list[Op]) -> Op:
+        """Shared values first, so that their product is formed once; then from small to large."""
+        factors = (value for value in values if not isinstance(value, ops.One))
+        ranked = sorted(factors, key=lambda value: (value.batched, self._entries(value.axes)))
+        return reduce(self._multiply, ranked) if ranked else self._add(ops.One())
 
-    def _absorb(self, operands: Sequence[Operand]) -> list[Operand]:
-        """Multiply each dense operand into a batched one that has all its axes."""
-        dense = [operand for operand in operands if isinstance(operand, Value)]
-        hosts: list[Value] = []
-        for value in sorted(dense, key=lambda value: (-len(value.axes), not value.batched)):
+    def _multiply(self, left: Op, right: Op) -> Op:
+        return self._add(ops.Product(left, right))
+
+    def _absorb(self, values: Sequence[Op]) -> list[Op]:
+        """Multiply each value into a batched one that has all its axes."""
+        hosts: list[Op] = []
+        for value in sorted(values, key=lambda value: (-len(value.axes), not value.batched)):
             for index, host in enumerate(hosts):
                 if host.batched and set(value.axes) <= set(host.axes):
-                    hosts[index] = self.emit.multiply(host, value)
+                    hosts[index] = self._multiply(host, value)
                     break
             else:
                 hosts.append(value)
-        return [*hosts, *(operand for operand in operands if not isinstance(operand, Value))]
+        return hosts
 
-    def _operands(self, factors: Iterable[Factor | Value]) -> list[Operand]:
-        return [self.tables[f] if isinstance(f, Table) else f for f in factors]
+    def _beside(self, table: Table, factors: Iterable[Factor]) -> list[Factor | Op]:
+        """The factors by which `table` is multiplied: of any choice, only its own case."""
+        found: list[Factor | Op] = []
+        for factor in factors:
+            if isinstance(factor, Cases) and table in tables_in(factor):
+                first = any(table in tables_in(part) for part in factor.first)
+                found += self._beside(table, factor.first if first else factor.second)
+                if factor.flag:
+                    found.append(self._add(ops.When(self.given(factor.flag), first)))
+            elif factor is not table:
+                found.append(factor)
+        return found
 
-    def _dense(self, operand: Operand) -> Value:
-        if isinstance(operand, Value):
+    def _operands(self, factors: Iterable[Factor | Op]) -> list[Operand]:
+        return [self.given(f) if isinstance(f, Table) else f for f in factors]
+
+    def _dense(self, operand: Operand) -> Op:
+        if isinstance(operand, Op):
             return operand
         assert not isinstance(operand, Cases)
-        states = self.tables[operand.states] if isinstance(operand, Lookup) else None
-        return self.emit.mask(operand, states)
+        states = self.given(operand.states) if isinstance(operand, Lookup) else None
+        return self._add(ops.Indicator(operand, states))
+
+    def _add(self, op: Kind) -> Kind:
+        made = self._made.setdefault(op.key, op)
+        self._notes.setdefault(made, self._note)
+        assert isinstance(made, type(op))
+        return made
+
+    def _entries(self, axes: Iterable[Ref]) -> int:
+        return math.prod(map(self.step.view.size, axes))
 
 
 def _is_known(operand: Operand) -> bool:
     return isinstance(operand, Lookup) and not operand.states.axes
 
 
-def _scope(values: list[Value], axis: Ref) -> set[Ref]:
+def _scope(values: list[Op], axis: Ref) -> set[Ref]:
     return {other for value in values if axis in value.axes for other in value.axes}
-
-
-def _names(axes: Iterable[Ref]) -> str:
-    return ", ".join(map(label, axes))

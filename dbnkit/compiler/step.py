@@ -124,11 +124,12 @@ def _join_gates(parts: list[Factor | Gated], view: View) -> list[Factor]:
         if assumed is not None:
             factors += ran_out if assumed else running
         elif gate not in view.sizes:
-            factors.append(Cases(ran_out, running, _flag(gate)))
+            factors.append(Cases(gate, ran_out, running, _flag(gate)))
         elif isinstance(gate, Discrete):
-            factors.append(Cases((Pin(gate.prev, 1), *ran_out), (Pin(gate.prev, 0), *running)))
+            ran_out, running = (Pin(gate.prev, 1), *ran_out), (Pin(gate.prev, 0), *running)
+            factors.append(Cases(gate, ran_out, running))
         else:
-            factors.append(Cases(ran_out, running))
+            factors.append(Cases(gate, ran_out, running))
     return factors
 
 
@@ -136,7 +137,7 @@ def _flag(gate: Variable) -> Table:
     def bind(rows: Rows) -> Fixed:
         return Fixed(rows.to_rows(rows.tensor(rows.ran_out(gate).astype(np.int64))) > 0)
 
-    return Table("ran_out", gate, (), bind)
+    return Table("ran_out", gate, (), bind, real=False)
 
 
 def _evidence(variable: Variable, view: View) -> Table:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -11,6 +12,7 @@ from torch import Tensor
 from dbnkit.cpds.base import Given, non_negative
 from dbnkit.cpds.regression import FLOOR, RIDGE, Regression
 from dbnkit.cpds.residuals import Roots
+from dbnkit.cpds.samplers import Linear
 from dbnkit.cpds.slots import Constant, Positive, Slot
 from dbnkit.errors import DeclarationError
 from dbnkit.network.variables import MAX_LAG, Continuous, Ref, whole_number
@@ -155,7 +157,5 @@ class VARStudent(VARGaussian):
         constant = power.lgamma() - (dof / 2).lgamma() - channels / 2 * (dof * math.pi).log()
         return constant - power * (distances / dof).log1p()
 
-    def _white_noise(self, state: Tensor, like: Tensor) -> Tensor:
-        half = (self._dof()[state] / 2).expand(like.shape[:-1])
-        precision = torch.distributions.Gamma(half, half, validate_args=False).sample()
-        return super()._white_noise(state, like) * precision.rsqrt()[..., None]
+    def _sampler(self) -> Linear:
+        return replace(super()._sampler(), dof=self._dof())

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from dbnkit.cpds.parametrised import Parametrised
+from dbnkit.cpds.samplers import Custom, Sampler
 from dbnkit.cpds.slots import Slot
 from dbnkit.cpds.terms import Density, Term, weighted_sum
 from dbnkit.errors import DbnkitWarning, DeclarationError, TooLargeError
@@ -20,7 +21,6 @@ from dbnkit.network.observations import Rows
 from dbnkit.network.variables import Continuous, Discrete, Ref, Variable
 
 Given = Iterable[Variable | Ref] | Variable | Ref
-History = Callable[[Ref], Tensor]
 
 MAX_PARAMETERS = 2**27
 
@@ -95,7 +95,10 @@ class CPD(Parametrised):
         Use torch's default generator: the caller seeds it and puts it back. Without parents,
         return one draw.
         """
-        raise NotImplementedError(f"{type(self).__name__} must define sample.")
+        sampler, values = self._sampler(), dict(zip(self.parents, parents, strict=True))
+        shapes = (x.shape[: x.ndim - ref.continuous] for ref, x in values.items())
+        noise = sampler.noise(*torch.broadcast_shapes((), *shapes)).to(self.centre.device)
+        return sampler.draw(values.__getitem__, noise)
 
     def statistics(self, weights: Tensor, value: Tensor, *parents: Tensor) -> Any:
         """Sum up weighted cases for `maximize`. Statistics of different data are joined by `+`.
@@ -128,13 +131,17 @@ class CPD(Parametrised):
             factors.append(only_where(self._factor(view), self._scored))
         return factors
 
-    def draw(self, history: History, time: int, count: int) -> Tensor:
-        """Sample the child at `time` in `count` sequences, whose past `history` looks up."""
+    @property
+    def is_custom(self) -> bool:
+        """Whether it may run code that is not dbnkit's."""
+        return not type(self).__module__.startswith("dbnkit.cpds.")
+
+    def sampler(self, time: int, steps: int) -> Sampler:
+        """What draws the child at `time`, in a simulation of at most so many `steps`."""
         if self.opening and time < self.order:
-            return self.opening.draw(history, time, count)
-        if not self.parents:
-            return torch.stack([self.sample() for _ in range(count)])
-        return self.sample(*map(history, self.parents))
+            return self.opening.sampler(time, steps)
+        own = type(self).sample is not CPD.sample
+        return Custom(self.parents, self.sample) if own else self._sampler()
 
     def expected_log_prob(self, statistics: Any) -> Tensor:
         """The part of EM's lower bound that depends on the parameters."""
@@ -187,6 +194,9 @@ class CPD(Parametrised):
         if name == "initial" and isinstance(opening, CPD):
             return opening.locate("probs")
         return super().locate(name)
+
+    def _sampler(self) -> Sampler:
+        raise NotImplementedError(f"{type(self).__name__} must define sample.")
 
     def _implied_parents(self) -> tuple[Ref, ...]:
         return ()
@@ -263,9 +273,7 @@ def only_where(factor: Any, keep: Callable[[Rows], np.ndarray]) -> Any:
         return factor._replace(states=only_where(factor.states, keep))
     if factor.shared:
         return factor
-    return Table(
-        factor.role, factor.variable, factor.axes, lambda rows: factor.bind(rows.where(keep(rows)))
-    )
+    return replace(factor, bind=lambda rows: factor.bind(rows.where(keep(rows))))
 
 
 def as_refs(child: Variable, given: Given) -> tuple[Ref, ...]:

@@ -7,8 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from dbnkit.cpds.base import CPD, Given, History, non_negative
+from dbnkit.cpds.base import CPD, Given, non_negative
 from dbnkit.cpds.parametrised import memoised
+from dbnkit.cpds.samplers import Tabular
 from dbnkit.cpds.slots import Simplex, as_tensor
 from dbnkit.cpds.terms import flat_state, weighted_sum
 from dbnkit.errors import DeclarationError
@@ -82,14 +83,6 @@ class Categorical(CPD):
     def log_prob(self, value: Tensor, *parents: Tensor) -> Tensor:
         return self.log_probs()[(*parents, value)]
 
-    def sample(self, *parents: Tensor) -> Tensor:
-        return choose(self.log_probs()[parents])
-
-    def draw(self, history: History, time: int, count: int) -> Tensor:
-        if self.parents:
-            return super().draw(history, time, count)
-        return choose(self.log_probs().expand(count, -1))
-
     def statistics(self, weights: Tensor, value: Tensor, *parents: Tensor) -> Tensor:
         shape = (*self.parent_shape, self.child.size)
         entry = flat_state((*parents, value), shape, 0).expand(weights.shape)
@@ -109,6 +102,9 @@ class Categorical(CPD):
             counts = (statistics + self.pseudo_counts) * slot.support
             totals = counts.sum(-1, keepdim=True)
             slot.assign(torch.where(totals > 0, counts / totals, slot()))
+
+    def _sampler(self) -> Tabular:
+        return Tabular(self.parents, self.log_probs().exp().reshape(-1, self.child.size))
 
     def _simplex(self, allowed: Tensor) -> Simplex:
         return Simplex(self._title("probs"), allowed)
@@ -171,9 +167,3 @@ class Stationary(Initial):
 
     def locate(self, name: str) -> None:
         return None
-
-
-def choose(log_weights: Tensor) -> Tensor:
-    """Draw an index along the last axis, with probability proportional to `exp(log_weights)`."""
-    noise = torch.empty_like(log_weights, memory_format=torch.contiguous_format).exponential_()
-    return (log_weights - noise.clamp_min(torch.finfo(noise.dtype).tiny).log()).argmax(-1)

@@ -9,10 +9,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dbnkit.cpds.base import CPD, Given, History, Summary, non_negative
+from dbnkit import randomness
+from dbnkit.cpds.base import CPD, Given, Summary, non_negative
 from dbnkit.cpds.categorical import WEAK_PRIOR
 from dbnkit.cpds.durations import Law, Runs
 from dbnkit.cpds.parametrised import Parametrised
+from dbnkit.cpds.samplers import Counting, Sampler, Tabular
+from dbnkit.cpds.special import readable
 from dbnkit.cpds.terms import Term, flat_state, grid
 from dbnkit.errors import DeclarationError
 from dbnkit.network.factors import Axes, Cases, Factor, Gated, Link, Pin, Table, View
@@ -89,16 +92,33 @@ class Countdown(CPD):
             return [self._hazard(view)] if view.time else []
         return [self._whole_runs(view)]
 
-    def draw(self, history: History, time: int, count: int) -> Tensor:
-        zero = torch.zeros(count, dtype=torch.int64, device=self.typical.device)
-        state = flat_state([history(ref) for ref in self.given], self.parent_shape, zero)
-        left = history(self.child.prev) if time else zero
-        drawn = torch.where(left == 0, self.law.sample(state), left) - 1
-        if not self.child.hidden:
-            return drawn
-        top = self.child.size - 1
-        stays = torch.rand_like(state, dtype=torch.float64) < self._stay()[state]
-        return torch.where((left == top) & stays, top, drawn.clamp_max(top))
+    def sampler(self, time: int, steps: int) -> Sampler:
+        """The last state of its table stands for all longer runs too. For an observed counter,
+        the table goes on until those are negligible, or would outlast the simulation."""
+        state, hidden = np.arange(np.prod(self.parent_shape, dtype=int)), self.child.hidden
+        size = self.child.size if hidden else min(64, steps + 1)
+        while not hidden and size <= steps and self._likely_beyond(state, size):
+            size = min(4 * size, steps + 1)
+        lengths = np.tile(np.arange(1, size), len(state))
+        ends = self.law.log_prob(state.repeat(size - 1), lengths).view(len(state), -1)
+        at, past = (self.law.log_survival(state, state * 0 + size + k) for k in (0, 1))
+        table = Tabular(self.given, torch.cat([ends, at[:, None]], 1).exp())
+        stay = (past - at).exp().nan_to_num(0.0) * hidden
+        return Counting(self.given, self.child.prev, table, stay) if time else table
+
+    def complete_long_runs(
+        self, sampler: Sampler, left: Tensor, parents: list[Tensor], start: int
+    ) -> None:
+        """Draw the true length of each run that an observed counter's sampler began in the last
+        state of its table, from row `start` on. `left` and `parents` are `[steps, count]`."""
+        assert isinstance(sampler, Counting)
+        top = sampler.lengths.probs.shape[1] - 1
+        began = torch.cat([torch.ones_like(left[:1]).bool(), left[:-1] == 0]) & (left == top)
+        if readable(left) and began[start:].any():
+            began[:start] = False
+            states = [parent[began].cpu().numpy() for parent in parents]
+            more = self.draw_rest(states, np.full(int(began.sum()), top))
+            left += torch.zeros_like(left).masked_scatter(began, left.new_tensor(more)).cumsum(0)
 
     def draw_rest(self, parents: list[np.ndarray], age: np.ndarray) -> np.ndarray:
         """Sample the counter's state in runs that started `age` steps ago, by bisection."""
@@ -107,7 +127,7 @@ class Countdown(CPD):
         def log_survival(length: np.ndarray) -> np.ndarray:
             return self.law.log_survival(state, length).cpu().numpy()
 
-        level = log_survival(age + 1) - torch.empty(len(age)).double().exponential_().numpy()
+        level = log_survival(age + 1) - randomness.exponential(len(age)).numpy()
         low, high = age + 1, age + 2
         while (short := (log_survival(high) > level) & (high < _LONGEST)).any():
             high = np.where(short, 2 * high, high)
@@ -207,9 +227,9 @@ class Countdown(CPD):
 
             leaves = self._table("leaves", view, given, old, leaving)
             stays = self._table("stays", view, given, None, lambda _: (limit + 1, False, limit))
-            running = (
-                Cases((leaves, *running), (stays, Pin(old, limit - 1), Pin(new, limit - 1))),
-            )
+            staying = (stays, Pin(old, limit - 1), Pin(new, limit - 1))
+            titles = ("counts down", "stays at its limit")
+            running = (Cases(self.child, (leaves, *running), staying, titles=titles),)
         return [Gated(self.child, (Pin(old, 0), drawn), running)]
 
     def _table(
@@ -231,11 +251,10 @@ class Countdown(CPD):
 
         return Table(role, self.child, axes, bind, shared)
 
-    def _stay(self) -> Tensor:
-        """For each state of the parents, the chance of staying in the last state."""
-        state = np.arange(np.prod(self.parent_shape, dtype=int))
-        at, past = (self.law.log_survival(state, state * 0 + self.child.size + k) for k in (0, 1))
-        return (past - at).exp().nan_to_num(0.0)
+    def _likely_beyond(self, state: np.ndarray, length: int) -> bool:
+        """Whether a uniform number has the digits to draw a run of this length."""
+        beyond = self.law.log_survival(state, state * 0 + length)
+        return not readable(beyond) or bool(beyond.max() > -45)
 
     def _pseudo_counts(self) -> Tensor:
         runs = self.law.pseudo_runs(float(self.typical))

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from dbnkit.cpds.base import CPD, Given
+from dbnkit.cpds.samplers import Function
 from dbnkit.cpds.terms import Fixed, grid
 from dbnkit.errors import DeclarationError
 from dbnkit.network.factors import Factor, Lookup, Table, View
@@ -55,8 +56,8 @@ class Deterministic(CPD):
     def log_prob(self, value: Tensor, *parents: Tensor) -> Tensor:
         return (self.table[parents] == value).double().log()
 
-    def sample(self, *parents: Tensor) -> Tensor:
-        return self.table[parents]
+    def _sampler(self) -> Function:
+        return Function(self.parents, self.table.flatten())
 
     def _factor(self, view: View) -> Factor:
         child, axes = Ref(self.child), view.axes(*self.parents)
@@ -65,10 +66,10 @@ class Deterministic(CPD):
         shared = len(axes) == len(self.parents)
 
         def bind(rows: Rows) -> Fixed:
-            states = self.sample(*(rows.tensor(grid(p, axes, view, rows)) for p in self.parents))
+            states = self.table[tuple(rows.tensor(grid(p, axes, view, rows)) for p in self.parents)]
             return Fixed(states if shared else rows.to_rows(states))
 
-        return Lookup(child, Table("state", self.child, axes, bind, shared))
+        return Lookup(child, Table("state", self.child, axes, bind, shared, real=False))
 
     def _tabulate(self, function: Callable[..., Any]) -> np.ndarray:
         known = {value: state for state, value in enumerate(state_values(self.child))}

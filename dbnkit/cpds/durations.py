@@ -15,7 +15,6 @@ from torch import Tensor
 
 from dbnkit.cpds import special
 from dbnkit.cpds.ascent import ascend
-from dbnkit.cpds.categorical import choose
 from dbnkit.cpds.parametrised import Parametrised
 from dbnkit.cpds.slots import Positive, Probability, Scalar, Simplex, as_tensor
 from dbnkit.errors import DeclarationError
@@ -64,9 +63,6 @@ class Law(Parametrised):
 
     def log_survival(self, state: np.ndarray, length: np.ndarray) -> Tensor:
         """log P(duration >= length)."""
-        raise NotImplementedError
-
-    def sample(self, state: Tensor) -> Tensor:
         raise NotImplementedError
 
     def match(self, mean: Tensor, variance: Tensor) -> dict[str, Tensor]:
@@ -144,9 +140,6 @@ class Poisson(Law):
         tail = special.log_poisson_tail(count.clamp_min(1), self._at("rate", state), longest)
         return torch.where(count > 0, tail, 0.0)
 
-    def sample(self, state: Tensor) -> Tensor:
-        return 1 + torch.poisson(self._at("rate", state)).long()
-
     def match(self, mean: Tensor, variance: Tensor) -> dict[str, Tensor]:
         return {"rate": (mean - 1).clamp_min(1e-12)}
 
@@ -168,11 +161,6 @@ class NegativeBinomial(Law):
         longest = int(length.max(initial=1))
         tail = special.log_betainc(count.clamp_min(1), shape, rate / shape, longest)
         return torch.where(count > 0, tail, 0.0)
-
-    def sample(self, state: Tensor) -> Tensor:
-        rate, shape = self._parameters_at(state)
-        mixing = torch.distributions.Gamma(shape, shape / rate, validate_args=False)
-        return 1 + torch.poisson(mixing.sample()).long()
 
     def match(self, mean: Tensor, variance: Tensor) -> dict[str, Tensor]:
         rate = (mean - 1).clamp_min(1e-6)
@@ -198,10 +186,6 @@ class LogNormal(Law):
         tail = torch.special.log_ndtr(-self._standardise(state, length - 1))
         return torch.where(self._tensor(length) > 1, tail, 0.0)
 
-    def sample(self, state: Tensor) -> Tensor:
-        logs = torch.normal(self._at("mu", state), self._at("sigma", state))
-        return logs.exp().ceil().clamp(1, 2**52).long()
-
     def match(self, mean: Tensor, variance: Tensor) -> dict[str, Tensor]:
         spread = (variance / (mean - 0.5) ** 2).log1p()
         return {"mu": (mean - 0.5).log() - spread / 2, "sigma": spread.sqrt()}
@@ -223,11 +207,6 @@ class Geometric(Law):
 
     def log_survival(self, state: np.ndarray, length: np.ndarray) -> Tensor:
         return self._tensor(length - 1) * (-self._at("stop", state).clamp_max(1 - 1e-16)).log1p()
-
-    def sample(self, state: Tensor) -> Tensor:
-        stop = self._at("stop", state)
-        steps = torch.empty_like(stop).exponential_() / -(-stop).log1p()
-        return 1 + steps.clamp_max(2**52).long()
 
     def match(self, mean: Tensor, variance: Tensor) -> dict[str, Tensor]:
         return {"stop": 1 / mean}
@@ -271,9 +250,6 @@ class Table(Law):
         return self._look_up(
             special.safe_log(_from_the_end(self._log_probs().exp())), state, length
         )
-
-    def sample(self, state: Tensor) -> Tensor:
-        return 1 + choose(self._log_probs()[state])
 
     def match(self, mean: Tensor, variance: Tensor) -> dict[str, Tensor]:
         lengths = torch.arange(self._log_probs().shape[-1]).to(mean)

@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-import torch
-from torch import Tensor
-
-from dbnkit.cpds.base import CPD, History, only_where
+from dbnkit.cpds.base import CPD, only_where
 from dbnkit.cpds.parametrised import Parametrised
+from dbnkit.cpds.samplers import Held, Sampler
 from dbnkit.cpds.terms import Fixed, grid
 from dbnkit.errors import DeclarationError
 from dbnkit.network.factors import Factor, Gated, Link, Table, View
@@ -57,13 +55,9 @@ class Hold(CPD):
             return redrawn
         return [Gated(self.until, tuple(redrawn), (self._unchanged(view),))]
 
-    def draw(self, history: History, time: int, count: int) -> Tensor:
-        if time == 0:
-            return self.cpd.draw(history, time, count)
-        ran_out = history(self.until.prev) == (0 if isinstance(self.until, Counter) else 1)
-        if ran_out.is_cpu and not ran_out.any():
-            return history(self.child.prev)
-        return torch.where(ran_out, self.cpd.draw(history, time, count), history(self.child.prev))
+    def sampler(self, time: int, steps: int) -> Sampler:
+        inner = self.cpd.sampler(time, steps)
+        return Held((self.child.prev, self.until.prev), inner) if time else inner
 
     def locate(self, name: str) -> tuple[Parametrised, str] | None:
         inner = self._modules.get("cpd")

@@ -8,9 +8,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from dbnkit.cpds.base import CPD, Given, History, Summary, non_negative
+from dbnkit.cpds.base import CPD, Given, Summary, non_negative
 from dbnkit.cpds.parametrised import memoised
 from dbnkit.cpds.residuals import Roots
+from dbnkit.cpds.samplers import Linear
 from dbnkit.cpds.slots import Constant, Covariance, Slot
 from dbnkit.cpds.switching import Switching
 from dbnkit.cpds.terms import Term
@@ -81,13 +82,6 @@ class Regression(CPD):
         distances = white.square().sum((-2, -1))
         log_radial = self._log_radial(distances, (~missing).sum(-1).to(value), state)
         return log_radial - factor.diagonal(dim1=-2, dim2=-1).log().sum(-1)
-
-    def sample(self, *parents: Tensor) -> Tensor:
-        return self._sample(*self.predict(*parents))
-
-    def draw(self, history: History, time: int, count: int) -> Tensor:
-        state, mean = self.predict(*map(history, self.parents))
-        return self._sample(state, mean.expand(count, -1))
 
     def predict(self, *parents: Tensor) -> tuple[Tensor, Tensor]:
         """The parents' flat state, `[...]`, and the child's mean, `[..., channels]`."""
@@ -180,12 +174,9 @@ class Regression(CPD):
     def _log_radial(self, distances: Tensor, channels: Any, state: Tensor) -> Tensor:
         return (distances + channels * math.log(2 * math.pi)) / -2
 
-    def _sample(self, state: Tensor, mean: Tensor) -> Tensor:
-        factor = self.coefficients()[2][state]
-        return mean + torch.einsum("...de,...e->...d", factor, self._white_noise(state, mean))
-
-    def _white_noise(self, state: Tensor, like: Tensor) -> Tensor:
-        return torch.randn(like.shape, dtype=like.dtype, device=like.device)
+    def _sampler(self) -> Linear:
+        discrete = (ref for ref in self.given if not ref.continuous)
+        return Linear((*discrete, *self.regressors), *self.coefficients())
 
     def _residual_map(self) -> Tensor:
         """`[S, D, P]`: maps a standardised row to its standardised residual."""

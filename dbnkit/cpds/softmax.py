@@ -9,7 +9,7 @@ from torch import Tensor
 
 from dbnkit.cpds.ascent import ascend
 from dbnkit.cpds.base import CPD, Given, non_negative
-from dbnkit.cpds.categorical import choose
+from dbnkit.cpds.samplers import Logistic
 from dbnkit.cpds.slots import Slot
 from dbnkit.cpds.terms import weighted_sum
 from dbnkit.network.variables import Discrete
@@ -55,9 +55,6 @@ class Softmax(CPD):
     def log_prob(self, value: Tensor, *parents: Tensor) -> Tensor:
         return _select(self._log_probs(*self._standardised(), parents), value)
 
-    def sample(self, *parents: Tensor) -> Tensor:
-        return choose(self._log_probs(*self._standardised(), parents))
-
     def log_prior(self) -> Tensor:
         return self._penalty(*self._standardised())
 
@@ -82,6 +79,11 @@ class Softmax(CPD):
     def unsolved(self) -> list[torch.nn.Parameter]:
         solved = all(slot.solvable for slot in self.slots.values())
         return [] if solved else self.own_parameters()
+
+    def _sampler(self) -> Logistic:
+        bias = self.slot("bias")().reshape(-1, self.child.size)
+        weights = self.slot("weights")().reshape(len(bias), len(self.centre), self.child.size)
+        return Logistic(self.parents, bias, weights.mT)
 
     def _standardised(self) -> tuple[Tensor, Tensor]:
         weights = self.slot("weights")()

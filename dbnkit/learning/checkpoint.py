@@ -7,7 +7,7 @@ The file is an archive like a model's, and every later release must open it. It 
       job      what must agree for a fit to resume: network, constraints, data and settings
       base     the network's state from which every start sets out
       starts   for each start so far, its history, its stop (null while it runs) and its state
-      random   the state of torch's generator, on which later starts depend
+      random   the state of the fit's generator, on which later starts depend
 """
 
 from __future__ import annotations
@@ -23,6 +23,7 @@ import torch
 
 from dbnkit.errors import DeclarationError, ModelFileError
 from dbnkit.learning.em import Start, Stop
+from dbnkit.randomness import generator
 from dbnkit.storage import archive, declaration, state
 
 if TYPE_CHECKING:
@@ -101,7 +102,9 @@ class Checkpoint:
         entry = {"history": list(start.history), "stop": start.stop}
         self._starts[attempt : attempt + 1] = [{**entry, "state": state.capture(self.net)}]
         saved = {"format": FORMAT, "job": self._job, "base": self._base, "starts": self._starts}
-        archive.write(self.path, {"checkpoint": {**saved, "random": torch.get_rng_state().numpy()}})
+        archive.write(
+            self.path, {"checkpoint": {**saved, "random": generator().get_state().numpy()}}
+        )
         self._due = began + (time.monotonic() - began) / WRITING_SHARE
 
     def _resume(self, saved: dict[str, Any]) -> None:
@@ -118,7 +121,7 @@ class Checkpoint:
                 raise ValueError(f"there is no stop {start['stop']!r}")
             state.restore(self.net, start["state"])
         state.restore(self.net, saved["base"])
-        torch.set_rng_state(torch.from_numpy(saved["random"]))
+        generator().set_state(torch.from_numpy(saved["random"]))
         self._base, self._starts = saved["base"], saved["starts"]
 
 

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from dbnkit import randomness
 from dbnkit.cpds.base import CPD
 from dbnkit.network.observations import Observations
 from dbnkit.network.values import MISSING
@@ -88,7 +89,7 @@ class Clusters:
             column = (column - column.nanmean(0)).nan_to_num(0.0)
             return column / column.square().mean(0).sqrt().clamp_min(1e-300)
         size = ref.variable.size
-        codes = torch.eye(size) if size <= SKETCH else torch.randn(size, SKETCH) / SKETCH**0.5
+        codes = torch.eye(size) if size <= SKETCH else randomness.normal(size, SKETCH) / SKETCH**0.5
         coded = codes.double()[column.clamp(0, size - 1)] * (column != MISSING)[:, None]
         return coded - coded.mean(0)
 
@@ -107,8 +108,10 @@ class Clusters:
 
 def kmeans(points: Tensor, weights: Tensor, clusters: int, tries: int = 3) -> Tensor:
     """The cluster of each of the weighted `[n, features]` points, by greedy k-means++."""
-    points = points + 1e-3 * points.std(correction=0).clamp_min(1e-9) * torch.randn_like(points)
-    chosen = torch.randperm(len(points))[: max(2000, 50 * clusters)]
+    points = points + 1e-3 * points.std(correction=0).clamp_min(1e-9) * randomness.normal(
+        *points.shape
+    )
+    chosen = randomness.permutation(len(points))[: max(2000, 50 * clusters)]
     sample, mass = points[chosen], weights[chosen].double()
     fits = [_lloyd(sample, mass, _seeds(sample, mass, clusters)) for _ in range(tries)]
     return torch.cdist(points, min(fits, key=lambda fit: fit[1])[0]).argmin(1)
@@ -118,7 +121,9 @@ def _seeds(points: Tensor, weights: Tensor, clusters: int) -> Tensor:
     seeds, nearest = [], torch.full_like(weights, math.inf)
     for _ in range(clusters):
         odds = weights * nearest.nan_to_num(posinf=1.0) + 1e-300
-        candidates = torch.multinomial(odds, 2 + int(math.log(clusters)), replacement=True)
+        candidates = torch.multinomial(
+            odds, 2 + int(math.log(clusters)), replacement=True, generator=randomness.generator()
+        )
         options = torch.cdist(points[candidates], points).square().minimum(nearest)
         best = (options @ weights).argmin()
         seeds.append(points[candidates[best]])
@@ -154,4 +159,4 @@ def _sketch(values: Tensor, width: int) -> Tensor:
     """At most `width` columns, by a random projection that roughly keeps distances."""
     if values.shape[1] <= width:
         return values
-    return values @ torch.linalg.qr(torch.randn(values.shape[1], width).double()).Q
+    return values @ torch.linalg.qr(randomness.normal(values.shape[1], width)).Q

@@ -16,10 +16,11 @@ from dbnkit.learning.shelf import Shelf
 from dbnkit.learning.steps import Statistics, accumulate, collect, learners
 from dbnkit.learning.tally import Tally
 from dbnkit.network.values import Columns
+from dbnkit.runtime.backends import FIT
 from dbnkit.runtime.batch import Batch
 from dbnkit.runtime.engine import Engine
+from dbnkit.runtime.inference import Inference
 from dbnkit.runtime.queries import require_possible
-from dbnkit.runtime.sweep import Sweep
 from dbnkit.shards import lengths_of
 
 # The part of the memory limit that is left to the libraries and to the shard being worked on.
@@ -42,7 +43,7 @@ class Corpus:
         engine = self.engine
         one_shard = sum(lengths_of(self.sequences)) <= engine.shard_steps
         shelf = Shelf(None if one_shard else max(engine.memory_limit - RESERVE, 0))
-        for batch in engine.batches(self.sequences, reused=True):
+        for batch in engine.batches(self.sequences, FIT, reused=True):
             shelf.add(batch)
             del batch  # or it would still be held while the next is bound
         return shelf
@@ -70,7 +71,7 @@ class Corpus:
         total: Statistics = {}
         with parameters_fixed():
             for batch in self.batches:
-                chunks = [chunk for span in batch.spans for chunk in span.chunks]
+                chunks = [chunk for segment in batch.segments for chunk in segment.chunks]
                 constants = {t: c.rows.count for c in chunks for t in c.constants.values()}
                 for term in batch.terms():
                     if term.cpd is None or term.cpd not in cpds:
@@ -95,10 +96,10 @@ class Corpus:
                 self._settled.update(settled)
                 self.batches.edit(self._settle)
             for batch in self.batches:
-                sweep = Sweep(batch, self.engine.sum, scaled=True)
-                require_possible(self.engine, sweep, self.ids)
-                log_likelihood += float(sweep.total.sum())
-                collect(sweep, wanted, total)
+                inference = Inference(batch, self.engine.sum)
+                require_possible(self.engine, inference, self.ids)
+                log_likelihood += float(inference.log_likelihood.sum())
+                collect(inference, wanted, total)
         return log_likelihood, total
 
     def _settle(self, batch: Batch) -> None:

@@ -14,6 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from dbnkit import randomness
 from dbnkit.cpds.base import CPD
 from dbnkit.cpds.countdown import Countdown
 from dbnkit.cpds.parametrised import parameters_fixed
@@ -24,10 +25,10 @@ from dbnkit.network.dbn import DBN
 from dbnkit.network.observations import length
 from dbnkit.network.values import Columns
 from dbnkit.network.variables import Counter, Discrete, Variable
-from dbnkit.runtime.batch import Batch, cast
+from dbnkit.runtime.backends import FIT
+from dbnkit.runtime.batch import Batch, Values, cast
 from dbnkit.runtime.engine import Engine
-from dbnkit.runtime.spans import Values
-from dbnkit.runtime.sweep import Sweep, evaluate
+from dbnkit.runtime.inference import Inference
 from dbnkit.shards import lengths_of
 
 SAMPLE_STEPS = 40_000
@@ -42,7 +43,7 @@ def excerpt(sequences: Sequence[Columns], steps: int = SAMPLE_STEPS) -> list[Col
     most = steps // 20
     pieces = [(i, start) for i, end in enumerate(lengths) for start in range(0, end, most)]
     chosen: list[Columns] = []
-    for index in torch.randperm(len(pieces)).tolist():
+    for index in randomness.permutation(len(pieces)).tolist():
         position, start = pieces[index]
         chosen.append({v: x[start : start + most].copy() for v, x in sequences[position].items()})
         if (steps := steps - length(chosen[-1])) <= 0:
@@ -58,22 +59,22 @@ def initialise(engine: Engine, sample: list[Columns], cpds: list[CPD], attempt: 
     }
     for cpd in cpds:
         if isinstance(cpd, Countdown) and afresh:
-            cpd.start_near(float(cpd.typical * torch.randn(()).mul(0.5).exp()), afresh=True)
+            cpd.start_near(float(cpd.typical * randomness.normal().mul(0.5).exp()), afresh=True)
         # Only chance can tell apart the states of a variable that no data hang on.
         silent = any(children.get(ref.variable) == [] for ref in cpd.given)
         for slot in _slots([cpd], afresh):
             if isinstance(slot, Simplex) and not isinstance(cpd, Countdown) and (silent or afresh):
-                noise = torch.empty(slot.shape, dtype=torch.float64).exponential_()
+                noise = randomness.exponential(*slot.shape)
                 _blend(slot, noise.to(slot.raw) if silent else 1.0, share=1.0)
 
-    batches = list(engine.batches(sample))
+    batches = list(engine.batches(sample, FIT))
+    values = [Values(engine.dtype) for _ in batches]
     with parameters_fixed():
-        values = [evaluate(batch, engine.dtype) for batch in batches]
-    blind = [
-        variable
-        for variable, below in children.items()
-        if below and (afresh or _symmetric(variable, below, batches, values))
-    ]
+        blind = [
+            variable
+            for variable, below in children.items()
+            if below and (afresh or _symmetric(variable, below, batches, values))
+        ]
     clusters = Clusters([batch.data for batch in batches], attempt)
     guesses = {variable: clusters.guess(net[variable], children[variable]) for variable in blind}
     if not guesses:
@@ -87,7 +88,7 @@ def initialise(engine: Engine, sample: list[Columns], cpds: list[CPD], attempt: 
             own = {v: guess[offset : offset + len(batch.data.time)] for v, guess in guesses.items()}
             offset += len(batch.data.time)
             _substitute(batch, tables, own, replaced, engine.dtype)
-            collect(Sweep(batch, engine.sum, tables), cpds, statistics)
+            collect(Inference(batch, engine.sum, tables), cpds, statistics)
 
     slots = _slots(cpds, afresh)
     supports = {slot: slot.support.clone() for slot in slots if isinstance(slot, Simplex)}
@@ -153,11 +154,12 @@ def _substitute(
     dtype: torch.dtype,
 ) -> None:
     """Put the guesses, held with a little doubt, in place of the `replaced` children's tables."""
-    for chunk in (chunk for span in batch.spans for chunk in span.chunks):
+    for chunk in (chunk for segment in batch.segments for chunk in segment.chunks):
         for table, term in chunk.terms.items():
             if table.role != "p" or table.variable not in replaced:
                 continue
-            stand_in = torch.zeros_like(values[term])
+            shape = (*map(batch.view.size, table.axes), chunk.rows.count)
+            stand_in = torch.zeros(shape, dtype=dtype, device=batch.device)
             for dim, (variable, lag) in enumerate(table.axes):
                 if variable in guesses:
                     states = guesses[variable].numpy()[np.maximum(chunk.rows.steps - lag, 0)]

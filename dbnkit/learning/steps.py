@@ -12,7 +12,7 @@ from torch import Tensor
 from dbnkit.cpds.ascent import ascend
 from dbnkit.cpds.base import CPD
 from dbnkit.network.dbn import DBN
-from dbnkit.runtime.sweep import Sweep
+from dbnkit.runtime.inference import Inference
 
 Statistics = dict[CPD, Any]
 
@@ -35,11 +35,11 @@ def accumulate(total: Statistics, cpd: CPD, statistics: Any) -> None:
     total[cpd] = total[cpd] + statistics if cpd in total else statistics
 
 
-def collect(sweep: Sweep, wanted: Iterable[CPD], total: Statistics) -> None:
-    """The E-step's second half: add a sweep's expected statistics to `total`."""
+def collect(inference: Inference, wanted: Iterable[CPD], total: Statistics) -> None:
+    """The E-step's second half: add a batch's expected statistics to `total`."""
     chosen = set(wanted)
-    terms = [term for term in sweep.batch.terms() if term.cpd in chosen]
-    for term, posterior in sweep.posteriors(terms):
+    terms = [term for term in inference.batch.terms() if term.cpd in chosen]
+    for term, posterior in inference.expected_counts(terms):
         assert term.cpd is not None
         accumulate(total, term.cpd, term.statistics(posterior.double()))
 

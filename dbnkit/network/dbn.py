@@ -91,6 +91,7 @@ class DBN(torch.nn.Module):
         collapse: bool = True,
         passes: Iterable[str] | None = None,
         memory_limit: int = 4 * 2**30,
+        backend: str = "auto",
     ) -> Model:
         """Build the junction tree and emit the inference code.
 
@@ -106,11 +107,19 @@ class DBN(torch.nn.Module):
                 them changes a result beyond rounding.
             memory_limit: Bytes that inference may use for messages and tables. A network in
                 which one sequence of 1,000 steps would need more is refused.
+            backend: What runs the loop over time: "torch", "numba", which compiles it for the
+                CPU, or "auto", which takes the better for each job. Results agree to 1e-9.
         """
         from dbnkit.model import Model
 
         return Model(
-            self, device, dtype, collapse=collapse, passes=passes, memory_limit=memory_limit
+            self,
+            device,
+            dtype,
+            collapse=collapse,
+            passes=passes,
+            memory_limit=memory_limit,
+            backend=backend,
         )
 
     def _check_parents(self) -> None:

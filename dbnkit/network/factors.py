@@ -59,7 +59,8 @@ class Table:
     """A dense array of log-probabilities, `[*axes, rows]`.
 
     `bind` ties it to the data of some rows, and returns the term that computes it. A `shared`
-    table is the same for every row, and its last axis has length 1.
+    table is the same for every row, and its last axis has length 1. One that is not `real` holds
+    states or flags instead.
     """
 
     role: str
@@ -67,6 +68,7 @@ class Table:
     axes: Axes
     bind: Callable[[Rows], Any]
     shared: bool = False
+    real: bool = True
 
 
 class Pin(NamedTuple):
@@ -104,11 +106,16 @@ class Lookup(NamedTuple):
 
 
 class Cases(NamedTuple):
-    """A sum of two products of factors. Given a boolean `flag`, each row takes just one."""
+    """A sum of two products of factors. Given a boolean `flag`, each row takes just one.
 
+    The `titles` say what the `subject` does in each case, for comments in the generated code.
+    """
+
+    subject: Variable
     first: tuple[Factor, ...]
     second: tuple[Factor, ...]
     flag: Table | None = None
+    titles: tuple[str, str] = ("ran out", "is still running")
 
     @property
     def axes(self) -> Axes:
@@ -137,7 +144,7 @@ def tables_in(factor: Factor) -> list[Table]:
             return [factor]
         case Lookup():
             return [factor.states]
-        case Cases(first, second, flag):
+        case Cases(_, first, second, flag):
             inner = [table for part in (*first, *second) for table in tables_in(part)]
             return [flag, *inner] if flag else inner
     return []

@@ -118,6 +118,11 @@ class Rows:
         return values if self.row is None else values[..., self.tensor(self.row)]
 
 
+# Enough to bind a shared table, which reads no data.
+_NONE = np.empty(0, np.int64)
+NO_ROWS = Rows(Observations({}, _NONE, _NONE), _NONE, None, 0, torch.device("cpu"))
+
+
 def length(sequence: Columns) -> int:
     return len(next(iter(sequence.values())))
 

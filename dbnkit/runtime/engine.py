@@ -23,6 +23,7 @@ from dbnkit.network.factors import Axes, View
 from dbnkit.network.observations import Observations, has_gaps, length, runs_end
 from dbnkit.network.values import Columns
 from dbnkit.network.variables import Continuous, Variable, is_derived
+from dbnkit.runtime.backends import Backend, Job, choose_route
 from dbnkit.runtime.batch import Batch
 from dbnkit.runtime.semirings import MaxProduct, SumProduct
 from dbnkit.shards import Lazy, cut, shard_steps
@@ -41,15 +42,17 @@ class Engine:
         dtype: torch.dtype,
         passes: frozenset[str],
         memory_limit: int,
+        backend: Backend,
     ) -> None:
         self.net, self.device, self.dtype = net, device, dtype
-        self.passes, self.memory_limit = passes, memory_limit
+        self.passes, self.memory_limit, self.backend = passes, memory_limit, backend
         self.sum, self.max = SumProduct(dtype, device), MaxProduct(dtype, device)
         self._programs: dict[tuple, Program] = {}
 
     def __reduce__(self) -> tuple:
         # Programs close over their CPDs, so a copy must compile its own.
-        return Engine, (self.net, self.device, self.dtype, self.passes, self.memory_limit)
+        options = self.device, self.dtype, self.passes, self.memory_limit, self.backend
+        return Engine, (self.net, *options)
 
     def frozen(self) -> Engine:
         """A copy whose parameters stay as they are now."""
@@ -122,6 +125,7 @@ class Engine:
     def batches(
         self,
         sequences: Sequence[Columns],
+        job: Job,
         *,
         runs: bool = True,
         causal: bool = False,
@@ -131,6 +135,7 @@ class Engine:
         """Group sequences by their program and by length, within the memory limit.
 
         Args:
+            job: What they are for, by which the back end is chosen.
             runs: Whether rows may be whole runs.
             causal: Whether the tables of a step must not depend on later data.
             reach: References that the messages must carry.
@@ -143,8 +148,9 @@ class Engine:
             programs = [self.program(view, bool(gates)) for view in views]
             for part in self._within_memory(programs[-1], group, reused):
                 data = Observations.join(self.net, [group[i] for i in part], view.sizes)
-                cached = reused and "moments" in self.passes
-                yield Batch(data, part, gates, programs, self.device, cached)
+                batch = Batch(data, part, gates, self.device)
+                route = choose_route(self.backend, self.device, programs[-1], batch.lengths, job)
+                yield batch.bind(programs, route, reused and "moments" in self.passes)
 
     def _groups(self, sequences: Sequence[Columns]) -> Iterator[tuple[View, dict[int, Columns]]]:
         """Sequences that share a view, by position. Lazy ones are loaded a shard at a time."""

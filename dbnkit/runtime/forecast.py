@@ -9,17 +9,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dbnkit.cpds.categorical import choose
+from dbnkit import randomness
 from dbnkit.errors import DataError, TooLargeError
 from dbnkit.network.dbn import DBN
 from dbnkit.network.observations import has_gaps
 from dbnkit.network.values import MISSING, Columns, decode, encode, find
 from dbnkit.network.variables import Continuous, Ref, Variable, is_derived
-from dbnkit.runtime import queries
+from dbnkit.runtime import backends, queries
 from dbnkit.runtime.engine import Engine
+from dbnkit.runtime.inference import Inference
 from dbnkit.runtime.results import Draws, Forecast
 from dbnkit.runtime.simulate import Timeline, simulate
-from dbnkit.runtime.sweep import Sweep
 
 Inputs = Mapping[str, Any] | Sequence[Mapping[str, Any]] | None
 
@@ -28,11 +28,11 @@ Inputs = Mapping[str, Any] | Sequence[Mapping[str, Any]] | None
 def sample(engine: Engine, lengths: list[int], inputs: Inputs) -> list[dict[str, Tensor]]:
     engine.place()
     given, steps = check_inputs(engine.net, inputs, lengths), range(max(lengths))
-    timeline: Timeline = {variable: {} for variable in engine.net.variables.values()}
+    timeline = Timeline(engine, 0, len(steps), len(lengths))
     for variable in engine.net.inputs:
         padded = [each[variable].take(steps, axis=0, mode="clip") for each in given]
-        timeline[variable] = dict(enumerate(_tensor(engine, np.stack(padded, 1))))
-    drawn = _as_data(engine, simulate(engine.net, timeline, steps, len(lengths)))
+        timeline[variable] = _tensor(engine, np.stack(padded, 1))
+    drawn = _as_data(engine, simulate(engine, timeline, 0))
     return [
         {variable.name: values[i, :length] for variable, values in drawn.items()}
         for i, length in enumerate(lengths)
@@ -46,15 +46,14 @@ def forecast(
     net = engine.net
     given = check_inputs(net, inputs, [horizon] * len(sequences))
     futures: dict[int, dict[Variable, Tensor]] = {}
-    for batch in engine.batches(sequences):
-        sweep = Sweep(batch, engine.sum)
-        queries.require_possible(engine, sweep, ids)
+    for batch in engine.batches(sequences, backends.FILTER):
+        inference = Inference(batch, engine.sum)
+        queries.require_possible(engine, inference, ids)
         for index, position in enumerate(batch.positions):
-            timeline, now = _past(engine, sweep, index, n), int(batch.data.lengths[index])
+            timeline = _past(engine, inference, index, horizon, n)
             for variable, values in given[position].items():
-                for time, value in enumerate(_tensor(engine, values), start=now):
-                    timeline[variable][time] = value.expand(n, *value.shape)
-            futures[position] = simulate(net, timeline, range(now, now + horizon), n)
+                timeline[variable][-horizon:] = _tensor(engine, values).unsqueeze(1)
+            futures[position] = simulate(engine, timeline, timeline.steps - horizon)
 
     ordered = [futures[position] for position in range(len(sequences))]
     summaries = {
@@ -88,19 +87,19 @@ def check_inputs(net: DBN, inputs: Inputs, lengths: list[int]) -> list[Columns]:
     return checked
 
 
-def _past(engine: Engine, sweep: Sweep, index: int, n: int) -> Timeline:
-    """The last steps of one sequence, with n draws of whatever is latent in them."""
-    net, data = engine.net, sweep.batch.data
-    now, last = int(data.lengths[index]) - 1, int(data.lengths[: index + 1].sum()) - 1
-    timeline: Timeline = {variable: {} for variable in net.variables.values()}
+def _past(engine: Engine, inference: Inference, index: int, horizon: int, n: int) -> Timeline:
+    """The last steps of one sequence, with n draws of whatever is latent in them, and room for
+    `horizon` more."""
+    net, data = engine.net, inference.batch.data
+    length, last = int(data.lengths[index]), int(data.lengths[: index + 1].sum()) - 1
+    now = min(max(net.order, 1), length) - 1
+    timeline = Timeline(engine, length - now - 1, now + 1 + horizon, n)
     for variable, column in {**data.columns, **data.carried, **data.age}.items():
-        for lag in range(min(max(net.order, 1), now + 1)):
-            value = _tensor(engine, column[last - lag : last - lag + 1])
-            timeline[variable][now - lag] = value.expand(n, *value.shape[1:])
+        timeline[variable][: now + 1] = _tensor(engine, column[last - now : last + 1]).unsqueeze(1)
 
-    axes, message = sweep.final(index)
-    states = torch.unravel_index(choose(message.flatten().expand(n, -1)), message.shape or (1,))
-    for ref, drawn in zip(axes, states, strict=False):
+    axes, alpha = inference.final(index)
+    flat = randomness.invert(alpha.flatten().exp(), randomness.uniform(n).to(alpha.device))
+    for ref, drawn in zip(axes, torch.unravel_index(flat, alpha.shape or (1,)), strict=False):
         timeline[ref.variable][now - ref.lag] = drawn
     for counter in filter(is_derived, net.variables.values()):
         at_start = {

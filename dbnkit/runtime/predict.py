@@ -9,21 +9,22 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from dbnkit.compiler.codegen.torch_source import load
 from dbnkit.network.factors import Axes, View
 from dbnkit.network.observations import Rows
 from dbnkit.runtime.batch import cast
 from dbnkit.runtime.engine import Engine
-from dbnkit.runtime.messages import normalised
-from dbnkit.runtime.sweep import Sweep
+from dbnkit.runtime.inference import Inference
+from dbnkit.runtime.semirings import normalised
 
 
-def predicted(engine: Engine, sweep: Sweep, refs: Axes) -> Tensor:
+def predicted(engine: Engine, inference: Inference, refs: Axes) -> Tensor:
     """`[steps, *refs]`: the log-probability of latent `refs`, given the steps before."""
-    packed = [
-        predict_rows(engine, each.program.step.view, chunk.rows, each.before(chunk), refs)
-        for each, chunk in sweep.chunks()
+    parts = [
+        predict_rows(engine, each.segment.program.step.view, chunk.rows, each.before(chunk), refs)
+        for each, chunk in inference.chunks()
     ]
-    return sweep.batch.by_step(packed)
+    return inference.batch.by_step(parts)
 
 
 def predict_rows(engine: Engine, view: View, rows: Rows, before: Tensor, refs: Axes) -> Tensor:
@@ -38,11 +39,11 @@ def predict_rows(engine: Engine, view: View, rows: Rows, before: Tensor, refs: A
         part = replace(rows, steps=rows.steps[chosen], count=len(chosen))
         tables = {table: cast(table.bind(part).evaluate(), ring.dtype) for table in program.tables}
         function = program.marginal([program.step.incoming], refs)
-        step = function.prepare(ring, *(v for table, v in tables.items() if table.shared))
+        step = load(function)(ring, *(v for table, v in tables.items() if table.shared))
         index = rows.tensor(chosen)
         batched = (values for table, values in tables.items() if not table.shared)
         joint = step(before.index_select(-1, index), *batched)
-        result.index_copy_(-1, index, normalised(ring, joint))
+        result.index_copy_(-1, index, normalised(joint))
     return result
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -16,28 +17,31 @@ from dbnkit.network.factors import Axes
 from dbnkit.network.observations import Observations, has_gaps
 from dbnkit.network.values import Columns, decode
 from dbnkit.network.variables import Ref, Variable, is_derived
-from dbnkit.runtime import sweep as sweeps
+from dbnkit.runtime import backends, decoding
+from dbnkit.runtime import inference as inferences
 from dbnkit.runtime.batch import Batch
 from dbnkit.runtime.engine import Engine
+from dbnkit.runtime.inference import Inference
 from dbnkit.runtime.predict import predicted
 from dbnkit.runtime.results import Beliefs, Draws, Paths
 from dbnkit.runtime.semirings import exp_
-from dbnkit.runtime.sweep import Sweep
-from dbnkit.runtime.trace import best, drawn, trace
 
 Kind = Literal["predict", "filter", "smooth"]
 
 
 def log_likelihood(engine: Engine, sequences: list[Columns]) -> Tensor:
-    parts = [(b.positions, sweeps.log_likelihood(b, engine.sum)) for b in engine.batches(sequences)]
+    batches = engine.batches(
+        sequences, backends.SMOOTH if torch.is_grad_enabled() else backends.FILTER
+    )
+    parts = [(batch.positions, inferences.log_likelihood(batch, engine.sum)) for batch in batches]
     return _gather_totals(engine, parts)
 
 
 @torch.no_grad()
 def log_predictive(engine: Engine, sequences: list[Columns], causal: bool) -> list[Tensor]:
     found: dict[int, Tensor] = {}
-    for batch in engine.batches(sequences, runs=False, causal=causal):
-        _file(found, batch, Sweep(batch, engine.sum).increments())
+    for batch in engine.batches(sequences, backends.FILTER, runs=False, causal=causal):
+        _file(found, batch, Inference(batch, engine.sum).log_predictive())
     return _in_order(found)
 
 
@@ -45,8 +49,7 @@ def log_predictive(engine: Engine, sequences: list[Columns], causal: bool) -> li
 def beliefs(engine: Engine, sequences: list[Columns], ids: list[str], kind: Kind) -> Beliefs:
     variables = engine.net.hidden if kind == "predict" else uncertain(engine, sequences)
     singles: list[Axes] = [(Ref(variable),) for variable in variables]
-    logs, totals = _log_joints(engine, sequences, kind, singles, scaled=kind == "smooth")
-    probabilities = ([exp_(each.clone()) for each in found] for found in logs)
+    probabilities, totals = _joints(engine, sequences, kind, singles, logs=False)
     if isinstance(sequences, list):  # the caller may go on to reuse the arrays
         sequences = [{v: values.copy() for v, values in each.items()} for each in sequences]
     later = OnDemand(engine.frozen(), sequences, kind)
@@ -62,13 +65,12 @@ class OnDemand:
     kind: Kind
 
     def logs(self, variables: Iterable[Variable]) -> list[list[Tensor]]:
-        return _log_joints(self.engine, self.sequences, self.kind, [(Ref(v),) for v in variables])[
-            0
-        ]
+        singles: list[Axes] = [(Ref(variable),) for variable in variables]
+        return _joints(self.engine, self.sequences, self.kind, singles, logs=True)[0]
 
-    def log_joint(self, given: Iterable[str | Variable | Ref]) -> list[Tensor]:
+    def joint(self, given: Iterable[str | Variable | Ref], logs: bool) -> list[Tensor]:
         refs = _as_refs(self.engine, given, self.kind)
-        [joints], _ = _log_joints(self.engine, self.sequences, self.kind, [refs])
+        [joints], _ = _joints(self.engine, self.sequences, self.kind, [refs], logs)
         return [each[max(ref.lag for ref in refs) :] for each in joints]
 
 
@@ -76,10 +78,10 @@ class OnDemand:
 def viterbi(engine: Engine, sequences: list[Columns], ids: list[str]) -> Paths:
     found: dict[Variable, dict[int, Tensor]] = {v: {} for v in uncertain(engine, sequences)}
     totals = []
-    for batch in engine.batches(sequences):
-        sweep = Sweep(batch, engine.max)
-        _file_path(found, batch, trace(sweep, best))
-        totals.append((batch.positions, sweep.total))
+    for batch in engine.batches(sequences, backends.VITERBI):
+        inference = Inference(batch, engine.max)
+        _file_path(found, batch, decoding.decode(inference))
+        totals.append((batch.positions, inference.log_likelihood))
     paths = {variable: _in_order(each) for variable, each in found.items()}
     return Paths(paths, ids, _gather_totals(engine, totals))
 
@@ -87,10 +89,12 @@ def viterbi(engine: Engine, sequences: list[Columns], ids: list[str]) -> Paths:
 @torch.no_grad()
 def sample_posterior(engine: Engine, sequences: list[Columns], ids: list[str], n: int) -> Draws:
     found: dict[Variable, dict[int, Tensor]] = {v: {} for v in uncertain(engine, sequences)}
-    for batch in engine.batches([sequence for sequence in sequences for _ in range(n)]):
-        sweep = Sweep(batch, engine.sum)
-        require_possible(engine, sweep, [id_ for id_ in ids for _ in range(n)])
-        _file_path(found, batch, trace(sweep, drawn))
+    for batch in engine.batches(
+        [sequence for sequence in sequences for _ in range(n)], backends.DRAWS
+    ):
+        inference = Inference(batch, engine.sum)
+        require_possible(engine, inference, [id_ for id_ in ids for _ in range(n)])
+        _file_path(found, batch, decoding.decode(inference))
     return Draws(
         {
             variable: [torch.stack([each[i * n + k] for k in range(n)]) for i in range(len(ids))]
@@ -109,14 +113,15 @@ def uncertain(engine: Engine, sequences: list[Columns]) -> list[Variable]:
     ]
 
 
-def require_possible(engine: Engine, sweep: Sweep, ids: list[str]) -> None:
+def require_possible(engine: Engine, inference: Inference, ids: list[str]) -> None:
     """Raise an error that names the first step that the model rules out, if there is one."""
-    if not readable(sweep.total) or sweep.total.isfinite().all():
+    totals, batch = inference.log_likelihood, inference.batch
+    if not readable(totals) or math.isfinite(totals.sum()):
         return
-    index = int((~sweep.total.isfinite()).nonzero()[0])
-    steps = log_predictive(engine, [_sequence(sweep.batch.data, index)], causal=True)[0]
+    index = int((~totals.isfinite()).nonzero()[0])
+    steps = log_predictive(engine, [_sequence(batch.data, index)], causal=True)[0]
     step = int((~steps.isfinite()).int().argmax())
-    place = f"Step {step} of sequence {ids[sweep.batch.positions[index]]}"
+    place = f"Step {step} of sequence {ids[batch.positions[index]]}"
     if steps[step].isnan():
         raise DataError(f"{place} has a log-probability of NaN. Check the CPDs' parameters.")
     raise DataError(
@@ -132,36 +137,37 @@ def _sequence(data: Observations, index: int) -> Columns:
 
 
 @torch.no_grad()
-def _log_joints(
-    engine: Engine, sequences: list[Columns], kind: Kind, queries: list[Axes], scaled: bool = False
+def _joints(
+    engine: Engine, sequences: list[Columns], kind: Kind, queries: list[Axes], logs: bool
 ) -> tuple[list[list[Tensor]], Tensor]:
+    """Each query's belief in each sequence, `[steps, *query]`, and the log-likelihoods."""
     lagged = tuple(ref for refs in queries for ref in refs if ref.lag)
     found: list[dict[int, Tensor]] = [{} for _ in queries]
-    totals = []
-    smooth = kind == "smooth"
-    for batch in engine.batches(sequences, runs=smooth, causal=not smooth, reach=lagged):
-        sweep = Sweep(batch, engine.sum, scaled=scaled)
-        totals.append((batch.positions, sweep.total))
+    totals, smooth = [], kind == "smooth"
+    job = (backends.SMOOTH if smooth else backends.FILTER)._replace(logs=logs)
+    for batch in engine.batches(sequences, job, runs=smooth, causal=not smooth, reach=lagged):
+        inference = Inference(batch, engine.sum, logs=logs)
+        totals.append((batch.positions, inference.log_likelihood))
         latent = [batch.view.axes(*refs) for refs in queries]
         if kind == "predict":
-            joints = [predicted(engine, sweep, refs) for refs in latent]
+            joints = [predicted(engine, inference, refs) for refs in latent]
+            joints = joints if logs else list(map(exp_, joints))
         else:
-            joints = sweep.marginals(latent, smooth)
+            joints = inference.smoothed(latent) if smooth else inference.filtered(latent)
         for refs, joint, results in zip(queries, joints, found, strict=True):
-            _file(results, batch, _with_observed(engine, batch, joint, refs))
+            _file(results, batch, _with_observed(engine, batch, joint, refs, logs))
     return [_in_order(results) for results in found], _gather_totals(engine, totals)
 
 
-def _with_observed(engine: Engine, batch: Batch, joint: Tensor, refs: Axes) -> Tensor:
+def _with_observed(engine: Engine, batch: Batch, joint: Tensor, refs: Axes, logs: bool) -> Tensor:
     """Give a joint over the latent ones among `refs` an axis for each observed one."""
     for dim, ref in enumerate(refs, start=1):
         if not batch.view.is_latent(ref):
             states = batch.tensor(np.roll(batch.data.columns[ref.variable], ref.lag))
-            certain = engine.sum.one_hot(states, ref.variable.size).T
             joint = joint.unsqueeze(dim)
-            joint = joint + certain.reshape(
-                len(joint), *[1] * (dim - 1), -1, *[1] * (joint.ndim - dim - 1)
-            )
+            shape = (len(joint), *[1] * (dim - 1), -1, *[1] * (joint.ndim - dim - 1))
+            certain = engine.sum.one_hot(states, ref.variable.size).T.reshape(shape)
+            joint = joint + certain if logs else joint * certain.exp()
     return joint
 
 

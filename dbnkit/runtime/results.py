@@ -105,8 +105,7 @@ class Beliefs(BySequence):
         Sequence i gets `[T_i - k, *states]`, where k is the longest lag among them. So
         `joint(x.prev, x)[i][t]` is p(x[t], x[t + 1] | data).
         """
-        logs = self._later.log_joint(variables)
-        return logs if log else [each.exp() for each in logs]
+        return self._later.joint(variables, log)
 
 
 class Paths(BySequence):

@@ -1,49 +1,32 @@
-"""The kernels that emitted code calls as `ring`. On logs, + multiplies and -inf is 0."""
+"""Sums over tables of logs, in torch. On logs, + multiplies and -inf is 0.
+
+The forward algorithm and Viterbi are one recursion under two meanings of "sum". Emitted code
+calls these methods as `semiring`. Every tensor has its rows on the last axis.
+"""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from functools import partial
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from dbnkit.cpds.special import readable, safe_log
+from dbnkit.cpds.special import readable
+from dbnkit.network.factors import Axes
 
-# The plain matrix product forms at most about this many entries at a time.
+# A product that has to be written out is formed about this many entries at a time.
 _PIECE = 2**18
-# With AVX-512, NumPy's OpenBLAS has one-thread kernels for matrix products of fewer multiply-adds
-# than this, which skip the packing of their operands. Without them, torch is the faster.
-_SMALL = 2**19 if torch.backends.cpu.get_cpu_capability() == "AVX512" else 0
 
 
 class Semiring:
-    """Log-tables under a choice of sum."""
+    """What does not depend on the meaning of "sum"."""
 
     def __init__(self, dtype: torch.dtype, device: torch.device) -> None:
         self.dtype, self.device = dtype, device
         self.lowest = torch.finfo(dtype).min
-        # The square of a probability above exp(-reach) still has all its digits.
-        self.reach = -0.42 * math.log(torch.finfo(dtype).tiny)
-        # The steps between normalisations. Logs cannot underflow, so they only guard digits.
-        self.interval = 8 if dtype == torch.float64 else 1
 
-    def times(self, first: Tensor, second: Tensor) -> Tensor:
-        return first + second
-
-    def times_(self, first: Tensor, second: Tensor) -> Tensor:
-        return first.add_(second)
-
-    def from_logs(self, message: Tensor) -> Tensor:
-        """A normalised log-message as this ring holds it."""
-        return message
-
-    def to_logs(self, message: Tensor) -> Tensor:
-        return message
-
-    def total(self, values: Tensor, dims: tuple[int, ...]) -> Tensor:
+    def sum(self, values: Tensor, dims: tuple[int, ...]) -> Tensor:
         """Sum out `dims`."""
         raise NotImplementedError
 
@@ -63,7 +46,7 @@ class Semiring:
             pieces = min(outputs * values.numel() // _PIECE, values.shape[-1])
             if pieces > 1:
                 return torch.cat([product(piece) for piece in values.chunk(pieces, -1)], -1)
-            return self.total(table + values.unsqueeze(-3), (-2,))
+            return self.sum(table + values.unsqueeze(-3), (-2,))
 
         return product
 
@@ -73,27 +56,26 @@ class Semiring:
         return values.gather(0, index[:1])[0]
 
     def mass(self, message: Tensor) -> Tensor:
-        """Sum out everything but the batch."""
-        return self.total(message, tuple(range(message.ndim - 1))) if message.ndim > 1 else message
+        """`[rows]`: the sum of all of a row's entries."""
+        return self.sum(message, _states(message)) if message.ndim > 1 else message
 
-    def normalise(self, message: Tensor) -> tuple[Tensor, Tensor]:
-        """The message with its largest entry at 0, and what was taken off, `[batch]`."""
-        peak = _peak(message)
+    def rescale(self, message: Tensor) -> tuple[Tensor, Tensor]:
+        """The message with its largest entry at log 1, and what was taken off, `[rows]`."""
+        peak = message.amax(_states(message)) if message.ndim > 1 else message
         return message - peak.clamp_min(self.lowest), peak
 
-    def anchor(self, future: Tensor, belief: Tensor) -> Tensor:
-        """Normalise a backward message so that its product with the forward one is normalised.
-
-        Its own peak would not do: that may lie in a state that cannot be reached.
-        """
-        return future - _peak(future + belief).nan_to_num(neginf=0.0)
-
-    @property
-    def one(self) -> Tensor:
-        return self.ones(1)
+    def sum_down(self, message: Tensor, axes: Axes, keep: Axes) -> Tensor:
+        """A message over `axes` as one over `keep`, in that order."""
+        dims = tuple(dim for dim, axis in enumerate(axes) if axis not in keep)
+        left = [axis for axis in axes if axis in keep]
+        message = self.sum(message, dims) if dims else message
+        return message.permute(*map(left.index, keep), len(left))
 
     def ones(self, *shape: int) -> Tensor:
         return torch.zeros(shape, dtype=self.dtype, device=self.device)
+
+    def when(self, flags: Tensor) -> Tensor:
+        return flags.to(self.dtype).log()
 
     def one_hot(self, index: Tensor, states: int) -> Tensor:
         """`[states, *index.shape]`: 1 at each index, and 0 elsewhere."""
@@ -114,22 +96,20 @@ class Semiring:
 
 
 class SumProduct(Semiring):
-    """Sums of probabilities. Every gradient through an impossible entry is 0, never NaN."""
+    """Sums of probabilities: log-sum-exp."""
 
-    def total(self, values: Tensor, dims: tuple[int, ...]) -> Tensor:
-        peak = values.detach().amax(dims, keepdim=True).clamp_min_(self.lowest)
-        return safe_log(exp_(values - peak).sum(dims)) + peak.squeeze(dims)
+    def sum(self, values: Tensor, dims: tuple[int, ...]) -> Tensor:
+        peak = values.amax(dims, keepdim=True).clamp_min_(self.lowest)
+        return exp_(values - peak).sum(dims).log_().add_(peak.squeeze(dims))
 
     def either(self, first: Tensor, second: Tensor) -> Tensor:
-        if first.requires_grad or second.requires_grad:
-            return self.total(torch.stack(torch.broadcast_tensors(first, second)), (0,))
         return torch.logaddexp(first, second)
 
     def scatter(self, values: Tensor, index: Tensor, dims: int, states: int) -> Tensor:
         values, index = _flatten_together(values, index, dims)
-        peak = _scatter_max(values.detach(), index, states).clamp_min_(self.lowest)
+        peak = _scatter_max(values, index, states).clamp_min_(self.lowest)
         sums = torch.zeros_like(peak).scatter_add(0, index, (values - peak.gather(0, index)).exp())
-        return safe_log(sums) + peak
+        return sums.log_().add_(peak)
 
     def matrix(self, table: Tensor) -> Callable[[Tensor], Tensor]:
         """Shift, exp, matmul, log, if that is exact for this table, and else the plain product.
@@ -137,25 +117,45 @@ class SumProduct(Semiring):
         After the shift one input is 1, so each sum is at least the table's least entry. If that
         is far above the smallest float, whatever underflowed is far below the sum's last digit.
         """
-        if not readable(table) or not table.detach().abs().max() < self.reach:
+        if not self._is_far_from_zero(table):
             return super().matrix(table)
         linear, lowest = table.exp().contiguous(), self.lowest
-        times = multiplier(linear.detach())
 
         def product(values: Tensor) -> Tensor:
-            if values.requires_grad or linear.requires_grad:
-                peak = values.detach().amax(-2, keepdim=True).clamp_min_(lowest)
-                return safe_log(linear @ exp_(values - peak)) + peak
             peak = values.amax(-2, keepdim=True).clamp_min_(lowest)
-            return times(exp_(values - peak)).log_().add_(peak)
+            return (linear @ exp_(values - peak)).log_().add_(peak)
 
         return product
+
+    def counts(self, table: Tensor, left: Tensor, right: Tensor, weights: Tensor | None) -> Tensor:
+        """`[*axes, 1]`, not as logs: the product of `table`, `[*axes, 1]`, with two messages
+        `[*axes, *others, rows]`, summed over the others and the weighted rows."""
+        dims, every = table.ndim - 1, list(range(left.ndim))
+        weights = left.new_ones(1) if weights is None else weights
+        if self._is_far_from_zero(table):
+            # No product exceeds 1, so `right` cannot overflow when it takes on the left's peak.
+            own = [dim for dim in every[:-1] if right.shape[dim] == 1]
+            peak = (left.amax(own, keepdim=True) if own else left).clamp_min(self.lowest)
+            left, right = exp_(left - peak), exp_(right + peak) * weights
+            return table.exp() * torch.einsum(left, every, right, every, every[:dims])[..., None]
+        spread, total = table[(..., *[None] * (left.ndim - table.ndim))], torch.zeros_like(table)
+        *shape, rows = torch.broadcast_shapes(spread.shape, left.shape, right.shape)
+        most = max(1, _PIECE // math.prod(shape))
+        pieces = (t.expand(*t.shape[:-1], rows).split(most, -1) for t in (left, right, weights))
+        for first, second, weight in zip(*pieces, strict=True):
+            total[..., 0] += (exp_(spread + first + second) * weight).sum(every[dims:])
+        return total
+
+    def _is_far_from_zero(self, table: Tensor) -> bool:
+        """Whether the square of every probability in the table still has all its digits."""
+        reach = -0.42 * math.log(torch.finfo(self.dtype).tiny)
+        return readable(table) and bool(table.abs().max() < reach)
 
 
 class MaxProduct(Semiring):
     """Maxima of probabilities."""
 
-    def total(self, values: Tensor, dims: tuple[int, ...]) -> Tensor:
+    def sum(self, values: Tensor, dims: tuple[int, ...]) -> Tensor:
         return values.amax(dims)
 
     def either(self, first: Tensor, second: Tensor) -> Tensor:
@@ -165,63 +165,12 @@ class MaxProduct(Semiring):
         return _scatter_max(*_flatten_together(values, index, dims), states)
 
 
-class Scaled(Semiring):
-    """Sums of plain probabilities, rescaled every `interval` steps. See `ScaledPass` for when
-    that is exact. What `mass` and `normalise` take off is still given as a log."""
-
-    def __init__(self, dtype: torch.dtype, device: torch.device, interval: int) -> None:
-        super().__init__(dtype, device)
-        self.interval, self.tiny = interval, torch.finfo(dtype).tiny
-
-    def times(self, first: Tensor, second: Tensor) -> Tensor:
-        return first * second
-
-    def times_(self, first: Tensor, second: Tensor) -> Tensor:
-        return first.mul_(second)
-
-    def from_logs(self, message: Tensor) -> Tensor:
-        return message.exp()
-
-    def to_logs(self, message: Tensor) -> Tensor:
-        return message.log()
-
-    def total(self, values: Tensor, dims: tuple[int, ...]) -> Tensor:
-        return values.sum(dims)
-
-    def matrix(self, table: Tensor) -> Callable[[Tensor], Tensor]:
-        return multiplier(table)
-
-    def mass(self, message: Tensor) -> Tensor:
-        return super().mass(message).log()
-
-    def normalise(self, message: Tensor) -> tuple[Tensor, Tensor]:
-        mass = super().mass(message)
-        return message / mass.clamp_min(self.tiny), mass.log()
-
-    def anchor(self, future: Tensor, belief: Tensor) -> Tensor:
-        return future * reciprocal(super().mass(future * belief))
-
-    def ones(self, *shape: int) -> Tensor:
-        return super().ones(*shape) + 1
-
-
-def multiplier(table: Tensor) -> Callable[[Tensor], Tensor]:
-    """The ordinary matrix product with `table`, without gradients.
-
-    Small ones go through NumPy, on a CPU where it has kernels for them.
-    """
-    table = table.contiguous()
-    if not (_SMALL and table.is_cpu and readable(table)):
-        return partial(torch.matmul, table)
-    array, columns = table.numpy(), _SMALL / math.prod(table.shape[-2:])
-
-    @np.errstate(all="ignore")
-    def product(values: Tensor) -> Tensor:
-        if values.shape[-1] < columns and readable(values):
-            return torch.from_numpy(array @ values.numpy())
-        return table @ values
-
-    return product
+def normalised(message: Tensor) -> Tensor:
+    """A log-message that sums to 1 in each row, or NaN in a row that is impossible."""
+    if message.ndim == 1:
+        return message - message
+    message = message - message.amax(_states(message))
+    return message.sub_(exp_(message.clone()).sum(_states(message)).log_())
 
 
 def exp_(values: Tensor) -> Tensor:
@@ -229,13 +178,8 @@ def exp_(values: Tensor) -> Tensor:
     return values.mul_(math.log2(math.e)).exp2_()
 
 
-def reciprocal(mass: Tensor) -> Tensor:
-    """1 / mass, or 0 where there is none."""
-    return mass.reciprocal().nan_to_num_(posinf=0.0)
-
-
-def _peak(message: Tensor) -> Tensor:
-    return message.amax(tuple(range(message.ndim - 1))) if message.ndim > 1 else message
+def _states(message: Tensor) -> tuple[int, ...]:
+    return tuple(range(message.ndim - 1))
 
 
 def _flatten_together(values: Tensor, index: Tensor, dims: int) -> tuple[Tensor, Tensor]:

@@ -12,16 +12,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dbnkit.compiler.program import Function, Program
+from dbnkit.compiler.codegen.torch_source import load
+from dbnkit.compiler.operations import Function
+from dbnkit.compiler.program import Program
 from dbnkit.compiler.step import opening_steps
 from dbnkit.network.factors import Axes, Table, View
 from dbnkit.network.observations import Rows
 from dbnkit.network.variables import Ref, Variable, is_derived
 from dbnkit.runtime.batch import cast
 from dbnkit.runtime.engine import Engine
-from dbnkit.runtime.loop import StepFunction
-from dbnkit.runtime.messages import normalised, sum_down
+from dbnkit.runtime.forward_backward import Step as StepFunction
 from dbnkit.runtime.results import ByName
+from dbnkit.runtime.semirings import normalised
 from dbnkit.runtime.window import Window
 
 
@@ -120,7 +122,7 @@ class Stream:
             future = self._convert(
                 future, earlier.program, later.program, later.rows, forwards=False
             )
-            future = self._ring.normalise(future)[0]
+            future = self._ring.rescale(future)[0]
         return self._beliefs(turns[0], future)
 
     def _beliefs(self, turn: _Turn, *future: Tensor) -> dict[Variable, Tensor]:
@@ -130,12 +132,12 @@ class Stream:
                 continue
             refs = (Ref(variable),)
             if refs[0] in step.outgoing:
-                joint = sum_down(self._ring, sum(future, turn.after), step.outgoing, refs)
+                joint = self._ring.sum_down(sum(future, turn.after), step.outgoing, refs)
             else:
                 messages = [step.incoming, step.outgoing][: 1 + len(future)]
                 run = self._step(turn.program, turn.program.marginal(messages, refs), turn.rows)
                 joint = run(turn.before, *future, *turn.tables)
-            logs[variable] = self._for_caller(normalised(self._ring, joint).T)
+            logs[variable] = self._for_caller(normalised(joint).T)
         return logs
 
     def _convert(
@@ -180,10 +182,10 @@ class Stream:
         return self._programs[key]
 
     def _step(self, program: Program, function: Function, rows: Rows) -> StepFunction:
-        if (program, function.source) not in self._steps:
+        if (program, function) not in self._steps:
             shared = (self._evaluate(table, rows) for table in program.tables if table.shared)
-            self._steps[program, function.source] = function.prepare(self._ring, *shared)
-        return self._steps[program, function.source]
+            self._steps[program, function] = load(function)(self._ring, *shared)
+        return self._steps[program, function]
 
     def _evaluate(self, table: Table, rows: Rows) -> Tensor:
         return cast(table.bind(rows).evaluate(), self._ring.dtype)

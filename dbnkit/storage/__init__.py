@@ -12,6 +12,8 @@ import torch
 from dbnkit.compiler.passes import PASSES
 from dbnkit.errors import ModelFileError, TooLargeError
 from dbnkit.model import Model, available
+from dbnkit.randomness import default_generator_restored
+from dbnkit.runtime.backends import check_backend
 from dbnkit.storage import archive, declaration, state
 
 _DTYPES = {"float64": torch.float64, "float32": torch.float32}
@@ -39,6 +41,7 @@ def load(
     device: str | torch.device = "cpu",
     *,
     classes: Iterable[type] = (),
+    backend: str = "auto",
 ) -> Model:
     """Open a file that `Model.save`, `Detector.save` or the command line wrote.
 
@@ -47,18 +50,26 @@ def load(
         device: Where to compile the model.
         classes: Your own CPD classes. They are found by name once they are defined, so this is
             needed only to choose between two of one name.
+        backend: As for `DBN.compile`. Like the device, it is not part of the file.
     """
-    return from_file(archive.read(Path(path)), Path(path), available(device), classes)
+    place = available(device)
+    return from_file(
+        archive.read(Path(path)), Path(path), place, classes, check_backend(backend, place)
+    )
 
 
 def from_file(
-    document: Any, path: Path, device: str | torch.device = "cpu", classes: Iterable[type] = ()
+    document: Any,
+    path: Path,
+    device: str | torch.device = "cpu",
+    classes: Iterable[type] = (),
+    backend: str = "auto",
 ) -> Model:
     """`from_document`, for a document that may be nonsense."""
     if "network" not in document and "attachments" in document:
         raise ModelFileError(f"{path} holds a detector without a network. Use Detector.load.")
     try:
-        return from_document(document, device, classes)
+        return from_document(document, device, classes, backend)
     except (ModelFileError, TooLargeError):
         raise
     except (AttributeError, LookupError, RuntimeError, TypeError, ValueError) as error:
@@ -77,13 +88,16 @@ def to_document(model: Model) -> dict[str, Any]:
 
 
 def from_document(
-    document: dict[str, Any], device: str | torch.device = "cpu", classes: Iterable[type] = ()
+    document: dict[str, Any],
+    device: str | torch.device = "cpu",
+    classes: Iterable[type] = (),
+    backend: str = "auto",
 ) -> Model:
-    with torch.random.fork_rng(devices=[]):  # a constructor may draw starting values
+    with default_generator_restored():  # a constructor may draw starting values
         net = declaration.rebuild(document["network"], classes)
     state.restore(net, document["state"])
     passes = [name for name in PASSES if name not in document["passes_off"]]
     dtype, limit = _DTYPES[document["dtype"]], document["memory_limit"]
-    model = net.compile(device, dtype, passes=passes, memory_limit=limit)
+    model = net.compile(device, dtype, passes=passes, memory_limit=limit, backend=backend)
     model._attachments = dict(document["attachments"])
     return model

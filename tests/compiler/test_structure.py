@@ -119,8 +119,8 @@ def test_a_function_is_never_a_table():
     ticks = dk.Deterministic(clock, [clock.prev], lambda now: (now + 1) % 500)
     model = dk.DBN(ticks, dk.Gaussian(Y, [clock])).compile()
     assert model.plan.peak_bytes == 500 * 8
-    assert "ring.scatter" in model.source
-    assert "ring.gather" in model.source
+    assert "semiring.scatter" in model.source
+    assert "semiring.gather" in model.source
 
 
 @pytest.mark.parametrize("states", [2, 3, 10])
@@ -186,12 +186,12 @@ def test_the_junction_tree_is_one(case):
 
 def test_the_source_is_what_runs_and_shows_in_tracebacks(monkeypatch):
     model = sms_var(3, 2, 1).compile()
-    monkeypatch.setattr(type(model._engine.sum), "total", lambda *_: 1 / 0)
+    monkeypatch.setattr(type(model._engine.sum), "sum", lambda *_: 1 / 0)
     monkeypatch.setattr(type(model._engine.sum), "mass", lambda _, message: message.sum(0))
     with pytest.raises(ZeroDivisionError) as caught:
         model.filter([{"mode": [0, 1, 2], "sensors": [1, 2, 3]}])
     [frame] = [f for f in traceback.extract_tb(caught.tb) if f.filename.startswith("<dbnkit")]
-    assert re.match(r"m\d = ring.total", frame.line)
+    assert re.match(r"without_phase_prev = semiring.sum", frame.line)
     assert "".join(linecache.getlines(frame.filename)) in model.source
     assert "# clique {phase[t-1], phase[t]}" in model.source
 

@@ -14,6 +14,7 @@ import dbnkit as dk
 
 # Streaming takes one Python call a step, so the whole million is left to thorough runs.
 STREAMED = 1_000_000 if os.environ.get("DBNKIT_THOROUGH") else 5_000
+pytestmark = pytest.mark.usefixtures("backend")
 ALL_OR_NO_PASSES = pytest.mark.parametrize("passes", [None, ()], ids=["tuned", "plain"])
 
 

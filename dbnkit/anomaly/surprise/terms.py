@@ -14,7 +14,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dbnkit.compiler.program import Function, Program
+from dbnkit.compiler.codegen.torch_source import load
+from dbnkit.compiler.operations import Function
+from dbnkit.compiler.program import Program
 from dbnkit.cpds.regression import Regression
 from dbnkit.cpds.terms import Density
 from dbnkit.network.dbn import DBN
@@ -22,11 +24,12 @@ from dbnkit.network.factors import Axes, Table
 from dbnkit.network.observations import Rows
 from dbnkit.network.values import Columns
 from dbnkit.network.variables import Continuous, Ref, Variable, is_derived
+from dbnkit.runtime.backends import LOGS
 from dbnkit.runtime.batch import cast
 from dbnkit.runtime.engine import Engine
-from dbnkit.runtime.messages import normalised, sum_down
+from dbnkit.runtime.inference import Inference
+from dbnkit.runtime.semirings import normalised
 from dbnkit.runtime.stream import Stream
-from dbnkit.runtime.sweep import Sweep
 
 # A variable whose hidden parents have more joint states than this has no rivals.
 MOST_RIVALS = 64
@@ -80,13 +83,15 @@ def predict(
 
     `jitter` holds the mean square change from step to step of each continuous variable's channels.
     """
-    for batch in engine.batches(sequences, runs=False, causal=True):
-        sweep, parts = Sweep(batch, engine.sum), []
-        for each, chunk in sweep.chunks():
-            bound = each.span.shared | chunk.terms | chunk.constants
-            tables = {table: sweep.values[term] for table, term in bound.items()}
+    for batch in engine.batches(sequences, LOGS, runs=False, causal=True):
+        inference, parts = Inference(batch, engine.sum, logs=True), []
+        for each, chunk in inference.chunks():
+            bound = each.segment.shared | chunk.terms | chunk.constants
+            tables = {table: inference.values[term] for table, term in bound.items()}
             before = each.before(chunk)
-            parts.append(_Step(engine, each.program, chunk.rows, before, tables).reveal(jitter))
+            parts.append(
+                _Step(engine, each.segment.program, chunk.rows, before, tables).reveal(jitter)
+            )
         joined = {
             variable: [
                 batch.split(batch.by_step(list(field)).cpu())
@@ -162,7 +167,7 @@ class _Step:
             values = self.tables[table]
             values = torch.zeros_like(values) if table in self.unseen else values
             (shared if table.shared else batched).append(values)
-        return function.prepare(self.ring, *shared)(self.before, *batched)
+        return load(function)(self.ring, *shared)(self.before, *batched)
 
     def _mass(self) -> Tensor:
         seen = (self.tables[t] for t in self.program.step.constants if t not in self.unseen)
@@ -174,7 +179,7 @@ class _Step:
             return self.ring.ones(self.rows.count)
         joint = self._run(self.program.marginal([self.program.step.incoming], axes))
         flat = -math.log(math.prod(joint.shape[:-1]))
-        return normalised(self.ring, joint).nan_to_num(flat, neginf=-torch.inf)
+        return normalised(joint).nan_to_num(flat, neginf=-torch.inf)
 
     def _rivals(self, variable: Variable, axes: Axes, belief: Tensor | None) -> Tensor:
         ring, hidden = self.ring, rival_axes(self.net, variable)
@@ -185,9 +190,9 @@ class _Step:
         fit = self.tables[own[-1]]  # any before it serves the first steps
         if variable in self.view.sizes:  # it is missing somewhere, so its table has all its states
             seen = (v for t, v in self.tables.items() if (t.variable, t.role) == (variable, "seen"))
-            fit = ring.total(sum(seen, fit), (len(axes),))
+            fit = ring.sum(sum(seen, fit), (len(axes),))
         others = tuple(dim for dim, ref in enumerate(axes) if ref in hidden)
-        by_state = sum_down(ring, fit + belief.logsumexp(others, keepdim=True), axes, hidden)
+        by_state = ring.sum_down(fit + belief.logsumexp(others, keepdim=True), axes, hidden)
         return (by_state - ring.mass(fit + belief)).flatten(0, -2).nan_to_num(0.0)
 
     def _moments(

@@ -21,7 +21,7 @@ from dbnkit.errors import DbnkitWarning
 from dbnkit.learning import em
 from dbnkit.model import Model
 from dbnkit.network.values import Columns
-from dbnkit.runtime.simulate import seeded
+from dbnkit.randomness import seeded
 from dbnkit.shards import Lazy, lengths_of
 
 FOLDS = 4
@@ -96,7 +96,7 @@ def _refit(model: Model, pieces: Lazy[Columns], iterations: int, seed: int | Non
     ids = [f"piece {i}" for i in range(len(pieces))]
     if not ids:
         return model
-    with warnings.catch_warnings(), seeded(seed, model.device):
+    with warnings.catch_warnings(), seeded(seed, model.net):
         warnings.simplefilter("ignore", DbnkitWarning)  # the first fit has given them
         em.fit(model._engine, pieces.map(modelled), ids, iterations, 1e-4, 1, False)
     return model

@@ -1,0 +1,140 @@
+"""Generated loops as machine code, which numba compiles and the user's cache folder keeps.
+
+The text that runs is always the text that was just generated. The cache holds numba's output, in
+a folder named after all that went into it, with a checksum. Whatever is wrong with that folder,
+the loop is simply compiled again.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import ctypes
+import functools
+import hashlib
+import inspect
+import os
+import sys
+import threading
+import types
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dbnkit.atomic import replacing
+from dbnkit.compiler.codegen import arithmetic
+from dbnkit.compiler.codegen.text import execute
+
+Argument = np.ndarray | int
+
+# Sums may be taken in any order. numba's other licences would assume that nothing is infinite.
+_REORDER = {"reassoc", "contract"}
+_LOOPS: dict[str, Callable[..., None]] = {}
+_LOCK = threading.Lock()
+
+
+def run(source: str, *arguments: Argument, reorder: bool = False) -> None:
+    """Call the `loop` that `source` defines, without the GIL. Arrays must be C-contiguous, and
+    the loop sees them as flat. `reorder` lets it reorder sums."""
+    if source not in _LOOPS:
+        with _LOCK:
+            _LOOPS[source] = _LOOPS.get(source) or _compile(source, arguments, reorder)
+    _LOOPS[source](*arguments)
+
+
+def interpreted(source: str) -> Callable[..., None]:
+    """The same loop, left in Python. It is far slower, but checks every index."""
+    loop = execute(source, dict(vars(arithmetic)))["loop"]
+    return lambda *given: loop(*(a.reshape(-1) if isinstance(a, np.ndarray) else a for a in given))
+
+
+def cache_folder() -> Path:
+    from platformdirs import user_cache_path
+
+    return Path(os.environ.get("DBNKIT_CACHE_DIR") or user_cache_path("dbnkit")) / "loops"
+
+
+def _compile(source: str, arguments: tuple[Argument, ...], reorder: bool) -> Callable[..., None]:
+    import numba
+
+    if numba.config.DISABLE_JIT:
+        return interpreted(source)
+    kinds = [a.dtype.name if isinstance(a, np.ndarray) else None for a in arguments]
+    key = hashlib.sha256(f"{source}{kinds}{reorder}{_environment()}".encode()).hexdigest()[:32]
+    file = cache_folder() / key / "loop.py"
+    # numba names its symbols after the module, and imports that when it reads its cache.
+    module = sys.modules[f"dbnkit_loop_{key}"] = types.ModuleType(f"dbnkit_loop_{key}")
+    namespace = vars(module)
+    namespace |= {name: x for name, x in vars(arithmetic).items() if not name.startswith("__")}
+    execute(source, namespace, str(file))
+    options = {"error_model": "numpy", "fastmath": _REORDER if reorder else False, "_nrt": False}
+    for name in {"step", "prepare"} & set(namespace):
+        numba.extending.register_jitable(**options)(namespace[name])
+    signature = numba.void(
+        *(numba.types.CPointer(getattr(numba, kind)) if kind else numba.int64 for kind in kinds)
+    )
+
+    def build(cache: bool) -> Any:
+        return numba.cfunc(signature, cache=cache, **options)(namespace["loop"])
+
+    try:
+        compiled = _through_cache(build, file, source)
+    except Exception:  # a fault of the loop itself comes back on the second try
+        compiled = build(False)
+    prototype = ctypes.CFUNCTYPE(None, *(ctypes.c_void_p if k else ctypes.c_int64 for k in kinds))
+    namespace["compiled"], function = compiled, prototype(compiled.address)
+    return lambda *given: function(*map(_address, given))
+
+
+def _through_cache(build: Callable[[bool], Any], file: Path, source: str) -> Any:
+    folder, seal = file.parent, file.with_name("checksum")
+
+    def checksum() -> bytes:
+        stored = b"".join(path.read_bytes() for path in sorted(folder.glob("*/*.nb?")))
+        return hashlib.sha256(stored).digest()
+
+    folder.mkdir(parents=True, exist_ok=True)
+    if not (file.exists() and seal.exists() and seal.read_bytes() == checksum()):
+        for path in folder.glob("*/*.nb?"):
+            path.unlink(missing_ok=True)
+        with replacing(file) as [temporary]:
+            temporary.write_text(source, "utf-8")
+    compiled = build(True)
+    if not compiled.cache_hits:
+        with contextlib.suppress(OSError), replacing(seal) as [temporary]:
+            temporary.write_bytes(checksum())
+    return compiled
+
+
+@functools.cache
+def _environment() -> str:
+    """Teach numba the functions of `arithmetic`. Returns all that a loop's code depends on,
+    beside its own text."""
+    import numba
+    from llvmlite.binding import get_host_cpu_features
+
+    @numba.extending.intrinsic
+    def advance(_: Any, pointer: Any, start: Any) -> Any:
+        return pointer(pointer, start), lambda _, builder, __, given: builder.gep(
+            given[0], given[1:]
+        )
+
+    @numba.extending.overload(arithmetic.part, strict=False)
+    def _(array: Any, start: Any, size: Any) -> Any:
+        return lambda array, start, size: advance(array, start)
+
+    for name, function in inspect.getmembers(arithmetic, inspect.isfunction):
+        if function is not arithmetic.part:
+            fastmath = _REORDER if name == "combine_plain" or name == "rescale_plain" else False
+            options = {"error_model": "numpy", "fastmath": fastmath, "forceinline": True}
+            numba.extending.register_jitable(_nrt=False, **options)(function)
+    code = inspect.getsource(arithmetic) + inspect.getsource(sys.modules[__name__])
+    return f"{code}{numba.__version__}{sys.version}{get_host_cpu_features().flatten()}"
+
+
+def _address(argument: Argument) -> int:
+    if not isinstance(argument, np.ndarray):
+        return argument
+    assert argument.flags.c_contiguous
+    return argument.ctypes.data

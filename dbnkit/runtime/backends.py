@@ -1,0 +1,140 @@
+"""Which back end runs a job's loop over time, and how torch cuts long sequences.
+
+Both choices come from estimates of cost, which depend on the network and on the lengths of the
+data alone. They never depend on a clock or on what is in the cache, so a result can be repeated
+to its last bit.
+"""
+
+from __future__ import annotations
+
+import bisect
+import math
+from typing import Literal, NamedTuple, get_args
+
+import numpy as np
+import torch
+
+from dbnkit.compiler import operations as ops
+from dbnkit.compiler.program import Program
+from dbnkit.errors import DeclarationError
+from dbnkit.network.observations import NO_ROWS
+from dbnkit.runtime.batch import Route
+
+Backend = Literal["auto", "torch", "numba"]
+
+# Compiling a loop takes seconds, and loading one from the cache a fraction of a second. A job is
+# compiled if that saves this many seconds each time that it runs.
+WORTH = 0.1
+
+# Rough times on a CPU, in seconds.
+CALL = 4e-6  # a call of torch on a small tensor
+ENTRY = 2e-9  # an entry of a large one
+MATMUL = 5e-11  # a multiply-add in a matrix product
+COMPILED = 2e-10  # a multiply-add in a generated loop
+COMPILED_LOGS = 6e-9  # the same on logs
+DRAW = 6e-5  # one draw of one variable in torch
+
+
+class Job(NamedTuple):
+    """What is to be done with a batch.
+
+    Attributes:
+        passes: About how many times a loop over time will run.
+        logs: Whether beliefs are wanted as logs.
+        maxima, draws: Whether it seeks the best path, or draws paths.
+    """
+
+    passes: float = 1
+    logs: bool = False
+    maxima: bool = False
+    draws: bool = False
+
+
+FILTER, SMOOTH = Job(), Job(3)
+VITERBI, DRAWS = Job(2, maxima=True), Job(2, draws=True)
+LOGS = Job(logs=True)
+FIT = Job(3 * 8)  # a fit is taken to have at least 8 iterations
+
+
+def check_backend(backend: str, device: torch.device) -> Backend:
+    for known in get_args(Backend):
+        if backend == known and (backend != "numba" or device.type == "cpu"):
+            return known
+    if backend == "numba":
+        raise DeclarationError(f"The numba back end runs on a CPU, not on {device}. Use 'auto'.")
+    raise DeclarationError(f"`backend` must be one of {get_args(Backend)}, not {backend!r}.")
+
+
+def choose_route(
+    backend: Backend, device: torch.device, program: Program, lengths: np.ndarray, job: Job
+) -> Route:
+    """The best way to run sequences of so many rows through a steady `program`."""
+    if not program.incoming:
+        return Route()
+    if backend == "numba":
+        return Route(compiled=True)
+    longest, rows, function = int(lengths.max()), int(lengths.sum()), program.forward
+    matrices = [op for op in function.ops if isinstance(op, ops.MatMul)]
+    in_matrices, states = sum(map(function.cost, matrices)), math.prod(program.incoming)
+    calls = 4 + sum(6 if isinstance(op, ops.Reduction) else 1 for op in function.ops if op.batched)
+    # torch has a fast matrix product only for sums, and only for tables without zeros.
+    fill = _fill(program) if in_matrices > 1000 and device.type == "cpu" else 1.0
+    per_product = MATMUL if fill == 1 and not job.maxima else ENTRY / (1 + job.maxima)
+    per_row = (function.operations - in_matrices + 6 * states) * ENTRY + in_matrices * per_product
+    route, seconds = Route(), longest * calls * CALL + rows * per_row
+
+    if "scan" in program.passes and not job.draws:
+        # This length balances the turns of the loop against the products of transfer matrices.
+        block = max(8, math.isqrt(rows * (states**3 + 200) // 20_000))
+        turns = (2 * block + 20 * math.log2(longest)) * calls * CALL
+        scanned = turns + rows * per_row * (1 + states / 2) + rows / block * states**3 * ENTRY
+        if scanned < seconds:
+            route, seconds = Route(block=block), scanned
+
+    if backend == "torch" or device.type != "cpu":
+        return route
+    logs = job.logs or ("scale" not in program.passes and not job.maxima)
+    operations = function.operations - in_matrices * (1 - fill if fill < 0.2 else 0)
+    saved = seconds - rows * operations * (COMPILED_LOGS if logs else COMPILED)
+    return Route(compiled=True) if saved * job.passes > WORTH else route
+
+
+def compiles_simulation(backend: Backend, device: torch.device, draws: int) -> bool:
+    """Whether a loop of so many draws, one after another, is to be compiled."""
+    worth = backend == "auto" and device.type == "cpu" and draws * DRAW > 5 * WORTH
+    return worth or (backend == "numba" and draws > 0)
+
+
+def describe(backend: Backend, device: torch.device, program: Program) -> dict[str, str]:
+    """Which back end runs each kind of job, and why."""
+    if not program.incoming:
+        return {"every job": "torch: no step depends on another, so there is no loop over time"}
+    if backend != "auto":
+        return {"every job": f"{backend}, as asked"}
+    if device.type != "cpu":
+        return {"every job": "torch: numba runs only on a CPU"}
+
+    def threshold(job: Job) -> str:
+        lengths = [step * 10**power for power in range(1, 8) for step in (1, 2, 5)]
+        first = bisect.bisect_left(
+            lengths,
+            True,
+            key=lambda n: choose_route(backend, device, program, np.array([n]), job)[0],
+        )
+        if first == len(lengths):
+            return "torch, which is the faster here"
+        return (
+            f"numba from about {lengths[first]:,} {'runs' if program.suffix else 'steps'} in one "
+            "sequence; below that torch, as compiling would not pay"
+        )
+
+    jobs = {"fit": FIT, "smooth": SMOOTH, "viterbi": VITERBI, "filter": FILTER}
+    return {name: threshold(job) for name, job in jobs.items()}
+
+
+@torch.no_grad()
+def _fill(program: Program) -> float:
+    """The share of the entries of the shared tables that are not zero."""
+    shared = [t.bind(NO_ROWS).evaluate() for t in program.tables if t.shared and t.real]
+    entries = sum(table.numel() for table in shared)
+    return sum(int((table > -math.inf).sum()) for table in shared) / entries if entries else 1.0

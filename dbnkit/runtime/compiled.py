@@ -1,0 +1,277 @@
+"""Forward-backward and backtracking through generated loops: the fast twin of `Trellis`.
+
+torch still computes the tables. This module lays them out row by row, calls the loops on as many
+threads as torch may use, and hands back tensors. The loops always work in float64.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dbnkit.compiler.codegen import native, numba_source
+from dbnkit.compiler.codegen.nests import LOGS, MAXIMA, PLAIN, Arithmetic, in_memory
+from dbnkit.compiler.codegen.numba_source import Kernel
+from dbnkit.compiler.program import Program, Query
+from dbnkit.compiler.step import Step
+from dbnkit.network.factors import Axes, Table
+from dbnkit.network.observations import NO_ROWS
+from dbnkit.runtime.batch import Chunk, Segment, Values
+from dbnkit.runtime.packing import EndToEnd
+from dbnkit.runtime.semirings import MaxProduct, Semiring, exp_
+
+# Starting a thread pays if it gets about this many multiply-adds.
+THREAD_WORK = 2**19
+# A table is run through as a list if at most this share of its entries are not zero.
+SPARSE_SHARE = 0.2
+
+
+class _Part(NamedTuple):
+    """The sequences that are done in one arithmetic, and the tables in that arithmetic."""
+
+    arithmetic: Arithmetic
+    sequences: np.ndarray
+    first: np.ndarray
+    arrays: list[np.ndarray]
+    sparse: tuple[Table, ...]
+
+
+class CompiledTrellis:
+    """Filters a segment, from the `alpha` with which each sequence enters it.
+
+    Unless `logs` are asked for, sums are tried on plain probabilities. A sequence for which that
+    cannot be shown to be exact is done again in logs. Each method is that of `Trellis`.
+    """
+
+    def __init__(
+        self, segment: Segment, semiring: Semiring, values: Values, alpha: Tensor, logs: bool
+    ) -> None:
+        assert isinstance(segment.layout, EndToEnd)
+        self.segment, self.semiring, self.values = segment, semiring, values
+        self.program, self.step = segment.program, segment.program.step
+        self.offsets, self.first = (
+            segment.layout.offsets,
+            to_rows(self.step, self.step.incoming, alpha),
+        )
+        self.alphas = np.empty((self.offsets[-1], math.prod(self.program.outgoing)))
+        self.scales, self.peaks = np.empty(len(self.alphas)), np.zeros(len(self.alphas))
+
+        exact = MAXIMA if isinstance(semiring, MaxProduct) else LOGS
+        self.parts, self.plain = [], np.zeros(len(self.first), bool)
+        if exact is LOGS and not logs and "scale" in self.program.passes:
+            tried = self._filter(PLAIN, np.arange(len(self.first)))
+            self.plain = self.scales[self.offsets[:-1]] >= 0
+            self.parts += [tried._replace(sequences=np.flatnonzero(self.plain))] * bool(
+                self.plain.any()
+            )
+        if not self.plain.all():
+            self.parts.append(self._filter(exact, np.flatnonzero(~self.plain)))
+
+    def backward(
+        self, beta: Tensor, queries: Sequence[Query], weights: Tensor | None, logs: bool
+    ) -> tuple[list[dict[Query, Tensor]], Tensor]:
+        betas, axes = self._entering(beta), [q.axes if isinstance(q, Table) else q for q in queries]
+        pooled = [isinstance(query, Table) and query.shared for query in queries]
+        outputs = [
+            np.empty((len(self.first if pool else self.alphas), math.prod(self.step.shape(refs))))
+            for refs, pool in zip(axes, pooled, strict=True)
+        ]
+        for part in self.parts:
+            for output in (output for output, pool in zip(outputs, pooled, strict=True) if pool):
+                output[part.sequences] = float(part.arithmetic.zero)
+            kernel = numba_source.backward(self.program, queries, part.arithmetic, part.sparse)
+            self._run(kernel, part, part.first, self.alphas, self.scales, betas, *outputs)
+
+        found: list[dict[Query, Tensor]] = [{} for _ in self.segment.chunks]
+        for query, refs, pool, output in zip(queries, axes, pooled, outputs, strict=True):
+            values = torch.from_numpy(output)
+            if not logs:
+                _convert(values, ~(self.plain if pool else self._plain_rows), exp_)
+            if pool:
+                scale = (
+                    values.new_ones(len(values))
+                    if weights is None
+                    else weights[self.segment.sequences]
+                )
+                found[0][query] = self._tensor(scale.double()[None] @ values, refs)
+                continue
+            for chunk, answers in zip(self.segment.chunks, found, strict=True):
+                posterior = self._tensor(values[chunk.part], refs)
+                answers[query] = posterior if weights is None else posterior * weights[chunk.owner]
+        return found, self._leaving(betas)
+
+    def backtrack(self, last: Tensor, uniforms: Tensor | None) -> tuple[Tensor, Tensor]:
+        """See `decoding.backtrack`."""
+        messages, path = self._entering(last), np.empty(len(self.alphas), np.int64)
+        states = torch.arange(self.alphas.shape[1])[None]
+        order = from_rows(self.step, self.step.outgoing, states).flatten().numpy()
+        chances = np.empty(0) if uniforms is None else uniforms.numpy()
+        for part in self.parts:
+            kernel = numba_source.backtrack(self.program, part.arithmetic, part.sparse)
+            self._run(kernel, part, self.alphas, messages, order, chances, path)
+        return torch.from_numpy(path), self._leaving(messages)
+
+    def before(self, chunk: Chunk) -> Tensor:
+        rows, offsets = np.arange(chunk.part.start, chunk.part.stop), self.offsets[:-1]
+        entering = (offsets >= rows[0]) & (offsets <= rows[-1])
+        before = torch.empty(len(rows), self.first.shape[1], dtype=torch.float64)
+        if entering.sum() < len(rows):
+            before = self._logs(self.alphas[rows - 1], self._plain_rows[rows])
+        before[offsets[entering] - rows[0]] = torch.from_numpy(self.first[entering])
+        return self._tensor(before, self.step.incoming)
+
+    def after(self, chunk: Chunk) -> Tensor:
+        logs = self._logs(self.alphas[chunk.part].copy(), self._plain_rows[chunk.part])
+        return self._tensor(logs, self.step.outgoing)
+
+    def last(self) -> Tensor:
+        logs = self._logs(self.alphas[self.offsets[1:] - 1], self.plain)
+        return from_rows(self.step, self.step.outgoing, logs)
+
+    def log_predictive(self, chunk: Chunk) -> Tensor:
+        return torch.from_numpy(self._log_scales[chunk.part])
+
+    def log_likelihood(self) -> Tensor:
+        return torch.from_numpy(np.add.reduceat(self._log_scales, self.offsets[:-1]))
+
+    @cached_property
+    def _plain_rows(self) -> np.ndarray:
+        return np.repeat(self.plain, np.diff(self.offsets))
+
+    @cached_property
+    def _log_scales(self) -> np.ndarray:
+        return self._logs(self.scales.copy(), self._plain_rows).numpy() + self.peaks
+
+    def _filter(self, arithmetic: Arithmetic, sequences: np.ndarray) -> _Part:
+        self.peaks[:] = 0.0
+        arrays = {table: self._load(table, arithmetic is PLAIN) for table in self.program.tables}
+        listed = nonzero_entries(self.program, arrays, arithmetic)
+        first = np.exp(self.first) if arithmetic is PLAIN else self.first
+        part = _Part(
+            arithmetic, sequences, first, [*arrays.values(), *listed.values()], tuple(listed)
+        )
+        kernel = numba_source.forward(self.program, arithmetic, part.sparse)
+        self._run(kernel, part, first, self.alphas, self.scales)
+        return part
+
+    def _load(self, table: Table, plain: bool) -> np.ndarray:
+        """A table as `[rows, entries]`. One that multiplies the whole step gives up its peak."""
+        if table.shared:
+            array = to_rows(self.step, table.axes, self.values[self.segment.shared[table]])
+            if np.isnan(array.max()):  # which a maximum would pass over
+                self.peaks += np.nan
+            return np.exp(array) if plain and table.real else array
+        shape = self.step.shape(table.axes)
+        array = np.empty((len(self.alphas), math.prod(shape)), float if table.real else np.int64)
+        for chunk in self.segment.chunks:
+            rows, logs = torch.from_numpy(array[chunk.part]), self.values.once(chunk.terms[table])
+            if table in self.step.factors:
+                peak = logs.amax(tuple(range(len(shape))))
+                self.peaks[chunk.part] += peak.numpy()
+                torch.sub(
+                    logs, peak.nan_to_num(neginf=0.0), out=from_rows(self.step, table.axes, rows)
+                )
+            else:
+                from_rows(self.step, table.axes, rows).copy_(logs)
+                self.peaks[chunk.part][np.isnan(array[chunk.part].max(1))] = np.nan
+            if plain and table.real:
+                exp_(rows)
+        return array
+
+    def _run(self, kernel: Kernel, part: _Part, *arrays: np.ndarray) -> None:
+        def run(sequences: np.ndarray) -> None:
+            given = (len(sequences), sequences, np.empty(kernel.scratch), self.offsets, *arrays)
+            native.run(kernel.source, *given, *part.arrays, reorder=part.arithmetic is PLAIN)
+
+        work = len(self.alphas) * self.program.forward.operations // THREAD_WORK
+        threads = min(torch.get_num_threads(), len(part.sequences), work)
+        if threads < 2:
+            run(part.sequences)
+            return
+        ends = np.diff(self.offsets)[part.sequences].cumsum()
+        cuts = ends.searchsorted(np.arange(1, threads) * ends[-1] / threads, "right")
+        mine, *others = np.split(part.sequences, cuts.clip(1))
+        with ThreadPoolExecutor(len(others)) as pool:
+            results = pool.map(run, others)
+            run(mine)
+            list(results)
+
+    def _entering(self, message: Tensor) -> np.ndarray:
+        """Room for each sequence's message on its way back, which starts from this one."""
+        room = np.empty((len(self.first), max(self.first.shape[1], self.alphas.shape[1])))
+        room[:, : self.alphas.shape[1]] = to_rows(self.step, self.step.outgoing, message)
+        room[self.plain] = 1.0  # only the last segment is tried on plain probabilities
+        return room
+
+    def _leaving(self, room: np.ndarray) -> Tensor:
+        logs = self._logs(room[:, : self.first.shape[1]], self.plain)
+        return from_rows(self.step, self.step.incoming, logs)
+
+    def _logs(self, array: np.ndarray, plain: np.ndarray) -> Tensor:
+        return _convert(torch.from_numpy(array), plain, torch.log_)
+
+    def _tensor(self, rows: Tensor, axes: Axes) -> Tensor:
+        return from_rows(self.step, axes, rows).to(self.semiring.dtype)
+
+
+@torch.no_grad()
+def source(program: Program) -> str:
+    """The text of a program's loops for a fit and for Viterbi, under the present parameters."""
+    if not program.incoming:
+        return "# No step of this network depends on another, so there is no loop over time.\n"
+    shared = {t: t.bind(NO_ROWS).evaluate().cpu() for t in program.tables if t.shared}
+    arrays = {table: to_rows(program.step, table.axes, logs) for table, logs in shared.items()}
+    sparse = tuple(nonzero_entries(program, arrays, LOGS))
+    sums = PLAIN if "scale" in program.passes else LOGS
+    kernels = [
+        numba_source.forward(program, sums, sparse),
+        numba_source.backward(program, program.counted, sums, sparse),
+        numba_source.forward(program, MAXIMA, sparse),
+        numba_source.backtrack(program, MAXIMA, sparse),
+    ]
+    return "\n\n".join([numba_source.PREAMBLE, *(kernel.source for kernel in kernels)])
+
+
+def to_rows(step: Step, axes: Axes, table: Tensor) -> np.ndarray:
+    """A tensor `[*axes, rows]` as the array `[rows, entries]` that a loop reads."""
+    order = map(axes.index, in_memory(axes, step.view.size))
+    array = table.detach().numpy().transpose(len(axes), *order)
+    kind = float if table.is_floating_point() else np.int64
+    return np.ascontiguousarray(array, kind).reshape(len(array), -1)
+
+
+def from_rows(step: Step, axes: Axes, rows: Tensor) -> Tensor:
+    """The reverse, as a view."""
+    stored = in_memory(axes, step.view.size)
+    order = (1 + stored.index(axis) for axis in axes)
+    return rows.view(len(rows), *step.shape(stored)).permute(*order, 0)
+
+
+def nonzero_entries(
+    program: Program, arrays: dict[Table, np.ndarray], arithmetic: Arithmetic
+) -> dict[Table, np.ndarray]:
+    """For each shared table that is mostly zeros, the list that a `Kernel` takes."""
+    listed, step = {}, program.step
+    for table, array in arrays.items():
+        if table.shared and table.real and len(table.axes) > 1 and "sparse" in program.passes:
+            used = array != float(arithmetic.zero)
+            if np.count_nonzero(used) <= SPARSE_SHARE * used.size:
+                found = np.argwhere(used.reshape(step.shape(in_memory(table.axes, step.view.size))))
+                listed[table] = np.append(len(found), found)
+    return listed
+
+
+def _convert(rows: Tensor, chosen: np.ndarray, change: Callable[[Tensor], Tensor]) -> Tensor:
+    """Apply an in-place function to some of the rows."""
+    if chosen.all():
+        change(rows)
+    elif chosen.any():
+        rows[chosen] = change(rows[chosen])
+    return rows
