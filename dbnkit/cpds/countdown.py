@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,8 +13,9 @@ from torch import Tensor
 from dbnkit import randomness
 from dbnkit.cpds.base import CPD, Given, Summary, non_negative
 from dbnkit.cpds.categorical import WEAK_PRIOR
-from dbnkit.cpds.durations import Law, Runs
+from dbnkit.cpds.durations import Law
 from dbnkit.cpds.parametrised import Parametrised
+from dbnkit.cpds.runs import LONGEST, Runs
 from dbnkit.cpds.samplers import Counting, Sampler, Tabular
 from dbnkit.cpds.special import readable
 from dbnkit.cpds.terms import Term, flat_state, grid
@@ -25,8 +27,6 @@ from dbnkit.network.variables import Counter, Ref
 # A length, whether the run ends there or is only known to reach it, and the length that it had
 # already reached. Each is a number, or an array that broadcasts against a table.
 Event = tuple[Any, Any, Any]
-
-_LONGEST = 2**32
 
 
 class Countdown(CPD):
@@ -129,7 +129,7 @@ class Countdown(CPD):
 
         level = log_survival(age + 1) - randomness.exponential(len(age)).numpy()
         low, high = age + 1, age + 2
-        while (short := (log_survival(high) > level) & (high < _LONGEST)).any():
+        while (short := (log_survival(high) > level) & (high < LONGEST)).any():
             high = np.where(short, 2 * high, high)
         while (high - low > 1).any():
             middle = (low + high) // 2
@@ -137,14 +137,14 @@ class Countdown(CPD):
             low, high = np.where(reached, middle, low), np.where(reached, high, middle)
         return low - age - 1
 
-    def expected_log_prob(self, statistics: Tensor) -> Tensor:
-        return self.law.log_likelihoods(_as_runs(statistics)).sum()
+    def expected_log_prob(self, statistics: Runs) -> Tensor:
+        return self.law.log_likelihood(statistics)
 
     def log_prior(self) -> Tensor:
-        return self.expected_log_prob(self._pseudo_counts())
+        return self.expected_log_prob(self._pseudo_runs())
 
-    def maximize(self, statistics: Tensor) -> None:
-        self.law.maximize(_as_runs(statistics + self._pseudo_counts()))
+    def maximize(self, statistics: Runs) -> None:
+        self.law.maximize(statistics + self._pseudo_runs())
 
     def adapt(self, summary: Summary) -> None:
         self.start_near(summary.run_length[self.child])
@@ -256,15 +256,9 @@ class Countdown(CPD):
         beyond = self.law.log_survival(state, state * 0 + length)
         return not readable(beyond) or bool(beyond.max() > -45)
 
-    def _pseudo_counts(self) -> Tensor:
+    def _pseudo_runs(self) -> Runs:
         runs = self.law.pseudo_runs(float(self.typical))
-        return self.count_runs(runs._replace(weight=runs.weight * self.prior))
-
-    def count_runs(self, runs: Runs) -> Tensor:
-        """Runs as sparse counts, `[states, length, ended]`, which `+` can join."""
-        index = torch.from_numpy(np.stack(runs[:3])).to(runs.weight.device)
-        shape = (int(np.prod(self.parent_shape)), _LONGEST, 2)
-        return torch.sparse_coo_tensor(index, runs.weight, shape, check_invariants=False).coalesce()
+        return replace(runs, weight=runs.weight * self.prior)
 
 
 class _Lengths(Term):
@@ -278,37 +272,24 @@ class _Lengths(Term):
         self.cpd, self.rows = cpd, rows
         state = flat_state(parents, cpd.parent_shape, np.zeros(1, np.int64))
         state, length, ended, reached = np.broadcast_arrays(state, *event)
-        keys = np.stack([(state * _LONGEST + length) * 2 + ended, (state * _LONGEST + reached) * 2])
+        keys = np.stack([(state * LONGEST + length) * 2 + ended, (state * LONGEST + reached) * 2])
         # Sorting the runs that ended to the back lets one call of the law serve each kind.
         distinct, inverse = np.unique(keys + (keys % 2 << 61), return_inverse=True)
-        self.state, self.length = np.divmod(distinct % 2**61 // 2, _LONGEST)
+        self.state, self.length = np.divmod(distinct % 2**61 // 2, LONGEST)
         self.ended = distinct % 2 == 1
-        self.event, self.reached = torch.from_numpy(inverse.reshape(keys.shape)).to(
-            cpd.typical.device
-        )
+        self.cases = inverse.reshape(keys.shape)
 
     def evaluate(self) -> Tensor:
         law, ended = self.cpd.law, self.ended
-        logs = torch.cat(
-            [
-                law.log_survival(self.state[~ended], self.length[~ended]),
-                law.log_prob(self.state[ended], self.length[ended]),
-            ]
-        )
-        values = logs[self.event] - logs.nan_to_num(neginf=0.0)[self.reached]
+        logs = law.log_survival(self.state[~ended], self.length[~ended])
+        if ended.any():
+            logs = torch.cat([logs, law.log_prob(self.state[ended], self.length[ended])])
+        happened, given = torch.from_numpy(self.cases).to(logs.device)
+        values = logs[happened] - logs.nan_to_num(neginf=0.0)[given]
         return self.rows.to_rows(values) if self.rows else values
 
-    def statistics(self, weights: Tensor) -> Tensor:
-        weights = (self.rows.to_steps(weights) if self.rows else weights).flatten()
-        totals = weights.new_zeros(len(self.state)).index_add(0, self.event.flatten(), weights)
-        totals = totals.index_add(0, self.reached.flatten(), weights, alpha=-1)
-        # That a run reached length 1 says nothing.
-        informative = torch.from_numpy((self.length > 1) | self.ended).to(weights.device)
-        return self.cpd.count_runs(Runs(self.state, self.length, self.ended, totals * informative))
-
-
-def _as_runs(counts: Tensor) -> Runs:
-    counts = counts.coalesce()
-    used = counts.values() != 0
-    state, length, ended = counts.indices()[:, used].cpu().numpy()
-    return Runs(state, length, ended == 1, counts.values()[used])
+    def statistics(self, weights: Tensor) -> Runs:
+        mass = (self.rows.to_steps(weights) if self.rows else weights).flatten().cpu().numpy()
+        happened, given = (np.bincount(i.ravel(), mass, len(self.state)) for i in self.cases)
+        informative = (self.length > 1) | self.ended  # that a run reached length 1 says nothing
+        return Runs(self.state, self.length, self.ended, (happened - given) * informative)

@@ -7,15 +7,16 @@ them all. Lengths are NumPy arrays, so that no law has to read a value back from
 from __future__ import annotations
 
 import math
-from typing import Any, NamedTuple
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from dbnkit.cpds import special
-from dbnkit.cpds.ascent import ascend
-from dbnkit.cpds.parametrised import Parametrised
+from dbnkit.cpds.ascent import newton
+from dbnkit.cpds.parametrised import Parametrised, memoised
+from dbnkit.cpds.runs import Runs
 from dbnkit.cpds.slots import Positive, Probability, Scalar, Simplex, as_tensor
 from dbnkit.errors import DeclarationError
 from dbnkit.network.variables import MAX_STATES, Counter, whole_number
@@ -23,23 +24,13 @@ from dbnkit.network.variables import MAX_STATES, Counter, whole_number
 __all__ = ["Geometric", "LogNormal", "NegativeBinomial", "Poisson", "Table"]
 
 
-class Runs(NamedTuple):
-    """Weighted runs, `[n]` each. One that has not `ended` lasted its `length` or longer."""
-
-    state: np.ndarray
-    length: np.ndarray
-    ended: np.ndarray
-    weight: Tensor
-
-
 class Law(Parametrised):
     """A distribution of lengths for each state of the parents, which is a flat index here."""
 
     longest: int | None = None
 
-    def __init__(self, **parameters: tuple[type[Scalar], float, Any]) -> None:
+    def __init__(self) -> None:
         super().__init__()
-        self._pending = parameters
         self._states = 0
 
     def __repr__(self) -> str:
@@ -53,9 +44,6 @@ class Law(Parametrised):
                 "and use `tie` to share parameters."
             )
         self._states = math.prod(shape)
-        for name, (kind, default, given) in self._pending.items():
-            title = f"`{name}` of {counter.name!r}"
-            self.declare(name, kind(title, shape, torch.full(shape, default)), given)
 
     def log_prob(self, state: np.ndarray, length: np.ndarray) -> Tensor:
         """log P(duration = length)."""
@@ -69,144 +57,180 @@ class Law(Parametrised):
         """Parameters, `[states]`, that give about these moments."""
         raise NotImplementedError
 
-    def log_likelihoods(self, runs: Runs) -> Tensor:
-        """The weighted log-likelihood of each state's runs, `[states]`."""
-        total = runs.weight.new_zeros(self._states)
-        for ended, log_prob in ((True, self.log_prob), (False, self.log_survival)):
-            chosen = np.flatnonzero(runs.ended == ended)
-            terms = runs.weight[chosen] * log_prob(runs.state[chosen], runs.length[chosen])
-            total = total + self._per_state(runs.state[chosen], terms)
-        return total
-
     def maximize(self, runs: Runs) -> None:
-        """Climb from the matched moments or from the present values, whichever fit better."""
-        slots = {name: self.slot(name) for name in self.slots if self.slot(name).solvable}
-        mass = self._per_state(runs.state, runs.weight)
-        if not slots:
-            return
-        length = self._tensor(runs.length)
-        mean = self._per_state(runs.state, runs.weight * length) / mass
-        variance = self._per_state(runs.state, runs.weight * length**2) / mass - mean**2
-        matched = self.match(mean.nan_to_num(2.0), variance.nan_to_num(1.0).clamp_min(0.05))
+        """Set the learnable parameters to those that make the runs most likely."""
+        raise NotImplementedError
 
-        def keep_if_better(change: Any) -> None:
-            before = {name: slot().clone() for name, slot in slots.items()}
-            fit = self.log_likelihoods(runs)
-            change()
-            better = self.log_likelihoods(runs) > fit
-            for name, slot in slots.items():
-                slot.assign(torch.where(better.view(slot.shape), slot(), before[name]))
-
-        def objective() -> Tensor:
-            # The states do not interact, so giving each the same weight leaves the optimum
-            # where it is, and makes it as easy to reach for a rare state as for a common one.
-            return (self.log_likelihoods(runs) / mass.clamp_min(1e-300)).sum()
-
-        keep_if_better(lambda: [s.assign(matched[name].view(s.shape)) for name, s in slots.items()])
-        keep_if_better(lambda: ascend(objective, [slot.raw for slot in slots.values()], 60))
+    def log_likelihood(self, runs: Runs) -> Tensor:
+        ended, cut_off = runs.split()
+        total = self._tensor(ended.weight) @ self.log_prob(ended.state, ended.length)
+        if not len(cut_off.weight):
+            return total
+        return total + self._tensor(cut_off.weight) @ self.log_survival(
+            cut_off.state, cut_off.length
+        )
 
     def pseudo_runs(self, typical: float) -> Runs:
         """One run in all for each state, spread widely around the `typical` length."""
         quantiles = -np.log1p(-(np.arange(8) + 0.5) / 8)
         lengths = np.ceil(quantiles * typical).astype(np.int64)
         state, length = (grid.ravel() for grid in np.meshgrid(np.arange(self._states), lengths))
-        return Runs(state, length, length > 0, self._tensor(np.full(len(state), 1 / 8)))
-
-    def _at(self, name: str, state: np.ndarray | Tensor) -> Tensor:
-        values = self.slot(name)()
-        return values.reshape(-1)[torch.as_tensor(state).to(values.device)]
+        return Runs(state, length, length > 0, np.full(len(state), 1 / 8))
 
     def _tensor(self, values: np.ndarray) -> Tensor:
-        return torch.from_numpy(values).to(next(self.parameters()))
+        return torch.from_numpy(values).to(next(iter(self.slots.values())).raw)
 
-    def _per_state(self, state: np.ndarray, values: Tensor) -> Tensor:
-        index = torch.from_numpy(state).to(values.device)
-        return values.new_zeros(self._states).index_add(0, index, values)
+    def _per_state(self, runs: Runs, values: np.ndarray | float = 1.0) -> Tensor:
+        """`[states]`: the weighted sum of the runs' `values`."""
+        return self._tensor(np.bincount(runs.state, runs.weight * values, self._states))
 
 
-class Poisson(Law):
+class Parametric(Law):
+    """A law with a few numbers for each state. Its formulas take `length` and then those."""
+
+    # The formulas see no larger value of these parameters.
+    ceilings: ClassVar[dict[str, float]] = {}
+
+    def __init__(self, **parameters: tuple[type[Scalar], float, Any]) -> None:
+        super().__init__()
+        self._pending = parameters
+
+    def attach(self, counter: Counter, shape: tuple[int, ...]) -> None:
+        super().attach(counter, shape)
+        for name, (kind, default, given) in self._pending.items():
+            title = f"`{name}` of {counter.name!r}"
+            self.declare(name, kind(title, shape, torch.full(shape, default)), given)
+
+    def log_prob(self, state: np.ndarray, length: np.ndarray) -> Tensor:
+        return self._exactly(self._tensor(length), *self._at(state))
+
+    def log_survival(self, state: np.ndarray, length: np.ndarray) -> Tensor:
+        return self._at_least(self._tensor(length), int(length.max(initial=1)), *self._at(state))
+
+    def maximize(self, runs: Runs) -> None:
+        """Newton's method on the free form of the parameters, for all states side by side. It
+        starts from the present values or from the matched moments, whichever fit better."""
+        free = {name: slot for name, slot in self.slots.items() if slot.solvable}
+        if not free:
+            return
+        mass, present = self._per_state(runs), dict(zip(self.slots, self._values(), strict=True))
+        mean = self._per_state(runs, runs.length) / mass
+        variance = self._per_state(runs, runs.length**2.0) / mass - mean**2
+        matched = self.match(mean.nan_to_num(2.0), variance.nan_to_num(1.0).clamp_min(0.05))
+        ended, cut_off = runs.split()
+        runs, count, longest = ended.then(cut_off), len(ended.weight), runs.length.max(initial=1)
+        length, state = self._tensor(runs.length), torch.from_numpy(runs.state).to(mass.device)
+        # Each state counts alike, which makes a rare one as easy to fit as a common one.
+        share = self._tensor(runs.weight) / mass[state]
+
+        def objective(points: np.ndarray) -> np.ndarray:
+            raw = zip(free.items(), self._tensor(points).unbind(-1), strict=True)
+            values = present | {name: slot.decode(each) for (name, slot), each in raw}
+            each = [value[..., state] for value in values.values()]
+            exact = self._exactly(length[:count], *(x[..., :count] for x in each))
+            least = self._at_least(length[count:], int(longest), *(x[..., count:] for x in each))
+            logs = torch.cat([exact, least], -1) * share
+            return mass.new_zeros(points.shape[:2]).index_add_(1, state, logs).cpu().numpy()
+
+        def encoded(values: dict[str, Tensor]) -> np.ndarray:
+            return (
+                torch.stack([s.encode(values[name]) for name, s in free.items()], -1).cpu().numpy()
+            )
+
+        highest = encoded(
+            {name: mass.new_tensor(self.ceilings.get(name, math.inf)) for name in free}
+        )
+        best = newton(objective, np.stack([encoded(present), encoded(matched)]), highest)
+        for slot, raw in zip(free.values(), self._tensor(best).unbind(-1), strict=True):
+            slot.raw.copy_(raw.view(slot.shape))
+
+    def _exactly(self, length: Tensor, *values: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def _at_least(self, length: Tensor, longest: int, *values: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    @memoised
+    def _values(self) -> list[Tensor]:
+        """Each parameter, `[states]`."""
+        limits = ((slot, self.ceilings.get(name, math.inf)) for name, slot in self.slots.items())
+        return [slot().reshape(-1).clamp_max(limit) for slot, limit in limits]
+
+    def _at(self, state: np.ndarray) -> list[Tensor]:
+        index = torch.from_numpy(state).to((values := self._values())[0].device)
+        return [each[index] for each in values]
+
+
+class Poisson(Parametric):
     """duration - 1 ~ Poisson(`rate`)."""
 
     def __init__(self, rate: Any = None) -> None:
         super().__init__(rate=(Positive, 4.0, rate))
 
-    def log_prob(self, state: np.ndarray, length: np.ndarray) -> Tensor:
-        rate, count = self._at("rate", state), self._tensor(length - 1)
-        return count * rate.log() - rate - (count + 1).lgamma()
-
-    def log_survival(self, state: np.ndarray, length: np.ndarray) -> Tensor:
-        count = self._tensor(length - 1)
-        longest = int(length.max(initial=1))
-        tail = special.log_poisson_tail(count.clamp_min(1), self._at("rate", state), longest)
-        return torch.where(count > 0, tail, 0.0)
-
     def match(self, mean: Tensor, variance: Tensor) -> dict[str, Tensor]:
         return {"rate": (mean - 1).clamp_min(1e-12)}
 
+    def _exactly(self, length: Tensor, *values: Tensor) -> Tensor:
+        [rate] = values
+        return (length - 1) * rate.log() - rate - length.lgamma()
 
-class NegativeBinomial(Law):
+    def _at_least(self, length: Tensor, longest: int, *values: Tensor) -> Tensor:
+        tail = special.log_poisson_tail((length - 1).clamp_min(1), *values, longest)
+        return torch.where(length > 1, tail, 0.0)
+
+
+class NegativeBinomial(Parametric):
     """duration - 1 is negative binomial, with mean `rate` and variance
-    `rate + rate**2 / concentration`. It tends to the Poisson law as `concentration` grows."""
+    `rate + rate**2 / concentration`. It tends to the Poisson law as `concentration` grows, and a
+    fit stops at a concentration of a million, where the two cannot be told apart."""
+
+    ceilings: ClassVar = {"concentration": 1e6}
 
     def __init__(self, rate: Any = None, concentration: Any = None) -> None:
         super().__init__(rate=(Positive, 4.0, rate), concentration=(Positive, 2.0, concentration))
-
-    def log_prob(self, state: np.ndarray, length: np.ndarray) -> Tensor:
-        (rate, shape), count = self._parameters_at(state), self._tensor(length - 1)
-        ways = (count + shape).lgamma() - shape.lgamma() - (count + 1).lgamma()
-        return ways - shape * (rate / shape).log1p() - count * (shape / rate).log1p()
-
-    def log_survival(self, state: np.ndarray, length: np.ndarray) -> Tensor:
-        (rate, shape), count = self._parameters_at(state), self._tensor(length - 1)
-        longest = int(length.max(initial=1))
-        tail = special.log_betainc(count.clamp_min(1), shape, rate / shape, longest)
-        return torch.where(count > 0, tail, 0.0)
 
     def match(self, mean: Tensor, variance: Tensor) -> dict[str, Tensor]:
         rate = (mean - 1).clamp_min(1e-6)
         return {"rate": rate, "concentration": rate**2 / (variance - rate).maximum(rate**2 / 1e3)}
 
-    def _parameters_at(self, state: np.ndarray | Tensor) -> tuple[Tensor, Tensor]:
-        # Past this concentration the law is Poisson's, and lgamma has no digits left to show it.
-        return self._at("rate", state), self._at("concentration", state).clamp_max(1e6)
+    def _exactly(self, length: Tensor, *values: Tensor) -> Tensor:
+        (rate, shape), count = values, length - 1
+        poisson = count * rate.log() - length.lgamma()
+        return poisson + special.log_rising(shape, count) - (shape + count) * (rate / shape).log1p()
+
+    def _at_least(self, length: Tensor, longest: int, *values: Tensor) -> Tensor:
+        (rate, shape), count = values, (length - 1).clamp_min(1)
+        tail = special.log_negative_binomial_tail(count, shape, rate / shape, longest)
+        return torch.where(length > 1, tail, 0.0)
 
 
-class LogNormal(Law):
+class LogNormal(Parametric):
     """duration = ceil(X), where log X is normal with mean `mu` and deviation `sigma`."""
 
     def __init__(self, mu: Any = None, sigma: Any = None) -> None:
         super().__init__(mu=(Scalar, 1.5, mu), sigma=(Positive, 0.5, sigma))
 
-    def log_prob(self, state: np.ndarray, length: np.ndarray) -> Tensor:
-        upper = self._standardise(state, length)
-        between = special.log_normal_mass(self._standardise(state, length - 1), upper)
-        return torch.where(self._tensor(length) > 1, between, torch.special.log_ndtr(upper))
-
-    def log_survival(self, state: np.ndarray, length: np.ndarray) -> Tensor:
-        tail = torch.special.log_ndtr(-self._standardise(state, length - 1))
-        return torch.where(self._tensor(length) > 1, tail, 0.0)
-
     def match(self, mean: Tensor, variance: Tensor) -> dict[str, Tensor]:
         spread = (variance / (mean - 0.5) ** 2).log1p()
         return {"mu": (mean - 0.5).log() - spread / 2, "sigma": spread.sqrt()}
 
-    def _standardise(self, state: np.ndarray, edge: np.ndarray) -> Tensor:
-        """The normal score of an edge. That of 0 is a finite stand-in, which callers ignore."""
-        logs = self._tensor(np.log(np.maximum(edge, 0.5)))
-        return (logs - self._at("mu", state)) / self._at("sigma", state)
+    def _exactly(self, length: Tensor, *values: Tensor) -> Tensor:
+        upper = _normal_score(length, *values)
+        between = special.log_normal_mass(_normal_score(length - 1, *values), upper)
+        return torch.where(length > 1, between, torch.special.log_ndtr(upper))
+
+    def _at_least(self, length: Tensor, longest: int, *values: Tensor) -> Tensor:
+        tail = torch.special.log_ndtr(-_normal_score(length - 1, *values))
+        return torch.where(length > 1, tail, 0.0)
 
 
-class Geometric(Law):
+class Geometric(Parametric):
     """A run ends after each step with probability `stop`, as in a plain Markov chain."""
+
+    ceilings: ClassVar = {"stop": 1 - 1e-16}
 
     def __init__(self, stop: Any = None) -> None:
         super().__init__(stop=(Probability, 0.2, stop))
-
-    def log_prob(self, state: np.ndarray, length: np.ndarray) -> Tensor:
-        return self._at("stop", state).log() + self.log_survival(state, length)
-
-    def log_survival(self, state: np.ndarray, length: np.ndarray) -> Tensor:
-        return self._tensor(length - 1) * (-self._at("stop", state).clamp_max(1 - 1e-16)).log1p()
 
     def match(self, mean: Tensor, variance: Tensor) -> dict[str, Tensor]:
         return {"stop": 1 / mean}
@@ -214,10 +238,15 @@ class Geometric(Law):
     def maximize(self, runs: Runs) -> None:
         slot = self.slot("stop")
         if slot.solvable:
-            stops = self._per_state(runs.state, runs.weight * self._tensor(runs.ended))
-            stays = self._per_state(runs.state, runs.weight * self._tensor(runs.length - 1))
+            stops, stays = self._per_state(runs, runs.ended), self._per_state(runs, runs.length - 1)
             stop = (stops / (stops + stays)).view(slot.shape)
             slot.assign(torch.where(stop.isfinite(), stop, slot()))
+
+    def _exactly(self, length: Tensor, *values: Tensor) -> Tensor:
+        return values[0].log() + (length - 1) * (-values[0]).log1p()
+
+    def _at_least(self, length: Tensor, longest: int, *values: Tensor) -> Tensor:
+        return (length - 1) * (-values[0]).log1p()
 
 
 class Table(Law):
@@ -264,7 +293,7 @@ class Table(Law):
         counts = old.new_zeros(2, self._states, old.shape[-1] + 1)
         where = (runs.ended.astype(int), runs.state, np.minimum(runs.length - 1, old.shape[-1]))
         index = tuple(torch.from_numpy(part).to(old.device) for part in where)
-        counts.index_put_(index, runs.weight, accumulate=True)
+        counts.index_put_(index, self._tensor(runs.weight), accumulate=True)
         stops = counts[1, :, :-1] * (old > 0)
         stays = _from_the_end(counts.sum(0))[:, 1:].clamp_min(0)
         reached = stops + stays > 0
@@ -278,7 +307,7 @@ class Table(Law):
     def pseudo_runs(self, typical: float) -> Runs:
         support = self.slot("probs").support.expand(self.slot("probs").shape)
         state, index = np.nonzero(support.reshape(self._states, -1).cpu().numpy())
-        return Runs(state, index + 1, index >= 0, self._tensor(1 / np.bincount(state)[state]))
+        return Runs(state, index + 1, index >= 0, 1 / np.bincount(state)[state])
 
     def _log_probs(self) -> Tensor:
         return self.slot("probs").log().reshape(self._states, -1)
@@ -287,6 +316,11 @@ class Table(Law):
         padded = torch.nn.functional.pad(table, (0, 1), value=-math.inf)
         entry = state * padded.shape[-1] + np.minimum(length - 1, table.shape[-1])
         return padded.flatten()[torch.from_numpy(entry).to(table.device)]
+
+
+def _normal_score(edge: Tensor, mu: Tensor, sigma: Tensor) -> Tensor:
+    """That of an edge at 0 is a finite stand-in, which callers ignore."""
+    return (edge.clamp_min(0.5).log() - mu) / sigma
 
 
 def _from_the_end(values: Tensor) -> Tensor:

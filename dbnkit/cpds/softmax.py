@@ -2,17 +2,22 @@
 
 from __future__ import annotations
 
+import math
+from collections import defaultdict
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from dbnkit.cpds.ascent import ascend
 from dbnkit.cpds.base import CPD, Given, non_negative
 from dbnkit.cpds.samplers import Logistic
 from dbnkit.cpds.slots import Slot
-from dbnkit.cpds.terms import weighted_sum
+from dbnkit.cpds.terms import flat_state
 from dbnkit.network.variables import Discrete
+
+# Newton's method costs the square of the number of coefficients. Above this, L-BFGS takes over.
+MOST_FOR_NEWTON = 400
 
 
 class Softmax(CPD):
@@ -59,26 +64,46 @@ class Softmax(CPD):
         return self._penalty(*self._standardised())
 
     def maximize(self, statistics: Any) -> None:
-        """Climb in standardised coordinates, where the channels' units do not slow it down."""
-        if not all(slot.solvable for slot in self.slots.values()):
+        """Newton's method for each state of the discrete parents, in standardised coordinates."""
+        if self.unsolved():
             return
-        weights, bias = (part.clone().requires_grad_() for part in self._standardised())
-
-        def objective() -> Tensor:
-            fits = (
-                weighted_sum(posterior, _select(self._log_probs(weights, bias, parents), value))
-                for posterior, value, parents in statistics
-            )
-            return sum(fits, self._penalty(weights, bias))
-
-        ascend(objective, [weights, bias])
-        weights = weights / self.scale[:, None]
-        self.slot("weights").assign(weights)
-        self.slot("bias").assign(bias - self.centre @ weights)
+        weights, bias = self._standardised()
+        every = torch.cat([bias[..., None], weights.mT], -1).reshape(
+            -1, self.child.size, 1 + len(self.centre)
+        )
+        for state, cases in self._cases(statistics).items():
+            inputs, counts = (torch.cat(parts, -1) for parts in zip(*cases, strict=True))
+            every[state] = _logistic_regression(inputs, counts, every[state], self.ridge)
+        weights = (every[..., 1:] / self.scale).mT
+        self.slot("weights").assign(weights.reshape(self.slot("weights").shape))
+        self.slot("bias").assign((every[..., 0] - self.centre @ weights).view(bias.shape))
 
     def unsolved(self) -> list[torch.nn.Parameter]:
-        solved = all(slot.solvable for slot in self.slots.values())
+        small = self.child.size * (1 + len(self.centre)) <= MOST_FOR_NEWTON
+        solved = small and all(slot.solvable for slot in self.slots.values())
         return [] if solved else self.own_parameters()
+
+    def _cases(self, statistics: Any) -> dict[int, list[tuple[Tensor, Tensor]]]:
+        """For each flat state of the parents, some parts of its regression: standardised inputs
+        `[1 + channels, n]`, and the expected counts `[states, n]` of the child."""
+        found, size = defaultdict(list), self.child.size
+        for posterior, value, parents in statistics:
+            paired, steps = list(zip(self.parents, parents, strict=True)), posterior.shape[-1]
+            channels = [each.T for ref, each in paired if ref.continuous]
+            inputs = torch.cat([posterior.new_ones(1, steps), *channels])
+            inputs[1:].sub_(self.centre[:, None]).div_(self.scale[:, None])
+            discrete = [each for ref, each in paired if not ref.continuous]
+            state = flat_state(discrete, self.parent_shape, value.new_zeros(1))
+            if value.ndim == 1:  # the child is observed
+                posterior = posterior.unsqueeze(-2) * (
+                    torch.arange(size).to(value)[:, None] == value
+                )
+            state = state.reshape(-1, state.shape[-1])
+            for states, counts in zip(state, posterior.reshape(-1, size, steps), strict=True):
+                for each in states.unique().tolist():
+                    chosen = states == each if len(states) > 1 else slice(None)
+                    found[each].append((inputs[:, chosen], counts[:, chosen]))
+        return found
 
     def _sampler(self) -> Logistic:
         bias = self.slot("bias")().reshape(-1, self.child.size)
@@ -100,6 +125,46 @@ class Softmax(CPD):
             inputs = (torch.cat(channels, -1) - self.centre) / self.scale
             logits = logits + torch.einsum("...c,...ck->...k", inputs, weights[state])
         return logits.log_softmax(-1)
+
+
+def _logistic_regression(inputs: Tensor, counts: Tensor, start: Tensor, ridge: float) -> Tensor:
+    """The `[K, C]` coefficients that best explain `counts` `[K, n]` by `inputs` `[C, n]`."""
+
+    def score(coefficients: Tensor) -> tuple[float, Tensor]:
+        logs = (coefficients @ inputs).log_softmax(0)
+        return float((counts * logs).sum() - ridge / 2 * coefficients.square().sum()), logs
+
+    point, totals, factor = start, counts.sum(0), None
+    (value, logs), enough, last_gain = score(start), 1e-11 * (float(totals.sum()) + 1e-9), math.inf
+    for _ in range(30):
+        probs = logs.exp()
+        slope = ((counts - totals * probs) @ inputs.T - ridge * point).view(-1, 1)
+        # The curvature is the costly part, so it is kept for as long as the gains shrink fast.
+        if factor is None or float(slope.T @ slope.cholesky_solve(factor)) > last_gain / 20:
+            factor = _curvature_root(inputs, probs, totals, ridge)
+        step = slope.cholesky_solve(factor)
+        if not (last_gain := float(slope.T @ step)) > enough:
+            break
+        for length in 0.25 ** np.arange(20):
+            if (found := score(trial := point + length * step.view_as(point)))[0] > value:
+                point, (value, logs) = trial, found
+                break
+        else:
+            break
+    return point
+
+
+def _curvature_root(inputs: Tensor, probs: Tensor, totals: Tensor, ridge: float) -> Tensor:
+    """The Cholesky factor of minus the Hessian, with a little damping."""
+    states, channels = len(probs), len(inputs)
+    curvature = inputs.new_zeros(states * channels, states * channels)
+    blocks = curvature.view(states, channels, states, channels).diagonal(dim1=0, dim2=2)
+    for x, p, n in zip(*(each.split(8192, -1) for each in (inputs, probs, totals)), strict=True):
+        weighted = (each := (p[:, None] * x).flatten(0, 1)) * n
+        curvature.addmm_(weighted, each.T, alpha=-1)
+        blocks += (weighted @ x.T).view(states, channels, channels).permute(1, 2, 0)
+    curvature.diagonal().add_(ridge + 1e-12 * (inputs.square() @ totals).max() + 1e-300)
+    return torch.linalg.cholesky_ex(curvature).L
 
 
 def _select(log_probs: Tensor, value: Tensor) -> Tensor:

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
@@ -32,11 +34,50 @@ def readable(tensor: Tensor) -> bool:
 
 
 def log_poisson_tail(count: Tensor, rate: Tensor, largest: int) -> Tensor:
-    """log P(N >= count) for N ~ Poisson(rate), where 1 <= count <= `largest`.
+    """log P(N >= count) for N ~ Poisson(rate), where 1 <= count <= `largest`."""
+    return _tail("gammainc", (count, rate), partial(_poisson_series, largest=largest))
 
-    It sums the side of `count` that lies away from the mean, where each term is a smaller
-    multiple of the last. (torch's gammainc underflows, and has only nine digits near the mean.)
+
+def log_negative_binomial_tail(count: Tensor, shape: Tensor, odds: Tensor, largest: int) -> Tensor:
+    """The same for a negative binomial with mean `shape * odds`: the log of the regularised
+    incomplete beta function of `count` and `shape`, at odds / (1 + odds)."""
+    return _tail("betainc", (count, shape, odds), partial(_beta_fraction, largest=largest))
+
+
+def log_rising(base: Tensor, count: Tensor) -> Tensor:
+    """log [Gamma(base + count) / (Gamma(base) base^count)], which tends to 0 as `base` grows.
+
+    For a large base, Stirling's series keeps the digits that a difference of lgammas would lose.
     """
+    top = base + count
+    exact = top.lgamma() - base.lgamma() - count * base.log()
+    if readable(base) and not (base > 1000).any():
+        return exact
+    series = (top - 0.5) * (count / base).log1p() - count + (1 / top - 1 / base) / 12
+    return torch.where(base > 1000, series - (top**-3 - base**-3) / 360, exact)
+
+
+def _tail(name: str, given: tuple[Tensor, ...], series: Callable[..., Tensor]) -> Tensor:
+    """A function of SciPy's where that serves, and else our own series for its log: where there
+    must be a gradient, on another device, and where the probability underflows."""
+    given = torch.broadcast_tensors(*given)
+    if not all(readable(each) and each.is_cpu and not each.requires_grad for each in given):
+        return series(*(each.flatten() for each in given)).view(given[0].shape)
+    import scipy.special
+
+    arrays = [each.numpy() for each in given]
+    if name == "betainc":
+        arrays[2] = arrays[2] / (1 + arrays[2])
+    tail = torch.from_numpy(getattr(scipy.special, name)(*arrays))
+    logs, faint = tail.log(), ~(tail > 1e-290)
+    if faint.any():
+        logs[faint] = series(*(each[faint] for each in given))
+    return logs
+
+
+def _poisson_series(count: Tensor, rate: Tensor, largest: int) -> Tensor:
+    """It sums the side of `count` that lies away from the mean, where each term is a smaller
+    multiple of the last. (torch's gammainc underflows, and has only nine digits near the mean.)"""
     above = count > rate
     first = torch.where(above, count, count - 1)
     total = term = torch.ones_like(rate)
@@ -51,12 +92,9 @@ def log_poisson_tail(count: Tensor, rate: Tensor, largest: int) -> Tensor:
     return torch.where(above, side, (-side.clamp_max(-1e-3).exp()).log1p())
 
 
-def log_betainc(a: Tensor, b: Tensor, odds: Tensor, largest: int) -> Tensor:
-    """The log of the regularised incomplete beta function at x = odds / (1 + odds).
-
-    It is differentiable in all three. `largest` bounds `a`, and sets the depth of the continued
-    fraction of DLMF 8.17.22, which is taken on the side of the mean where it converges.
-    """
+def _beta_fraction(a: Tensor, b: Tensor, odds: Tensor, largest: int) -> Tensor:
+    """The continued fraction of DLMF 8.17.22, taken on the side of the mean where it converges.
+    `largest` bounds `a`, and sets its depth."""
     flip = odds > (a + 1) / (b + 1)
     a, b, odds = torch.where(flip, b, a), torch.where(flip, a, b), torch.where(flip, 1 / odds, odds)
     k = torch.arange(1, 41 + 12 * math.ceil(min(largest, 10**4) ** 0.4)).to(a)[:, None]

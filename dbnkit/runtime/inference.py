@@ -47,7 +47,8 @@ class Inference:
             if isinstance(segment.layout, Packed):
                 trellis = Trellis.forward(*given)
             else:  # a later segment could need an entry that plain probabilities would lose
-                trellis = CompiledTrellis(*given, logs or segment is not batch.segments[-1])
+                steady = segment.program.step.incoming and segment is batch.segments[-1]
+                trellis = CompiledTrellis(*given, logs or not steady)
             self.trellises.append(trellis)
             self.log_likelihood.index_add_(0, segment.sequences, trellis.log_likelihood())
             for chunk in segment.chunks:
