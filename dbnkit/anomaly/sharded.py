@@ -12,7 +12,7 @@ import numpy as np
 
 from dbnkit.anomaly.events import Event
 from dbnkit.anomaly.methods import Method, Scores
-from dbnkit.cluster import share_out
+from dbnkit.cluster import collect, share_out
 from dbnkit.data import Sequences
 from dbnkit.model import Model
 from dbnkit.shards import Lazy, cut, shard_steps
@@ -50,7 +50,7 @@ class Scoring:
     def run(self, data: Sequences, client: Client | None) -> Findings:
         if client is None or not len(data):
             return self._by_shard(data)
-        return _joined(client.gather(share_out(client, data.lengths, partial(self._task, data))))
+        return _joined(collect(client, share_out(client, data.lengths, partial(self._task, data))))
 
     def _task(self, data: Sequences, part: slice) -> Callable[[], Findings]:
         return partial(self._on_worker, Sequences(data._sequences[part], data.ids[part]))

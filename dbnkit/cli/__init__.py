@@ -10,29 +10,17 @@ from typing import Any
 import click
 
 from dbnkit import __version__
-from dbnkit.cli import explain, monitor, ranking
-from dbnkit.errors import DbnkitError
+from dbnkit.cli import explain, faults, monitor, ranking
 
 
 class _Commands(click.Group):
-    """Turns what a user can cause into one line on stderr and a non-zero exit."""
+    """Gives all commands the same manners when something goes wrong."""
 
     def invoke(self, ctx: click.Context) -> Any:
-        try:
-            with warnings.catch_warnings():
-                warnings.showwarning = lambda message, *_: click.echo(
-                    f"Warning: {message}", err=True
-                )
-                return super().invoke(ctx)
-        except DbnkitError as error:
-            raise click.ClickException(str(error)) from None
-        except BrokenPipeError:
-            raise
-        except OSError as error:
-            place = f"{error.filename}: " if error.filename else ""
-            raise click.ClickException(f"{place}{error.strerror or error}") from None
-        except MemoryError:
-            raise click.ClickException("Out of memory. Use fewer recordings or states.") from None
+        faults.escape_unprintable()
+        with faults.orderly_termination(), faults.one_line_errors(), warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_: click.echo(f"Warning: {message}", err=True)
+            return super().invoke(ctx)
 
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})

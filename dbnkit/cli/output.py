@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from dbnkit.atomic import replacing
+from dbnkit.atomic import naming, replacing, require_replaceable
 from dbnkit.errors import DbnkitError
 from dbnkit.shards import cut
 
@@ -58,8 +58,9 @@ def write_all(folder: Path, writers: dict[str, Writer]) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     try:
         with replacing(*(folder / name for name in writers)) as drafts:
-            for write, draft in zip(writers.values(), drafts, strict=True):
-                write(draft)
+            for (name, write), draft in zip(writers.items(), drafts, strict=True):
+                with naming(folder / name):
+                    write(draft)
     except BaseException:
         for parent in created:
             with contextlib.suppress(OSError):
@@ -97,14 +98,15 @@ def write_csv(table: pd.DataFrame, path: Path) -> None:
         writer.writerows(map(inert, row) for row in rows)
 
 
-def protect_inputs(targets: Iterable[Path], inputs: Iterable[Path]) -> None:
-    """Refuse to write over an input, or over a file that may be one, before any work is done."""
+def check_targets(targets: Iterable[Path], inputs: Iterable[Path]) -> None:
+    """Before any work is done, refuse to write over a possible input, or over a locked file."""
     inputs = list(inputs)
     for target in (target for target in targets if target.exists()):
         named = any(target.samefile(each) for each in inputs)
         inside = any(target.resolve().is_relative_to(each.resolve()) for each in inputs)
         if named or (inside and not is_result(target)):
             raise DbnkitError(f"{target} is one of the inputs. Choose another --out.")
+        require_replaceable(target)
 
 
 def is_result(path: Path) -> bool:

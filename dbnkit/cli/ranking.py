@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import filecmp
 import sys
 import warnings
 from pathlib import Path
@@ -32,7 +33,7 @@ def detect(paths: tuple[Path, ...], out: Path, **given: Any) -> None:
     """Fit a model to recordings, and rank them by it. A PATH is a file or a folder."""
     means = Scale.take(given)
     reading, learning = options.split_options(given)
-    output.protect_inputs((out / name for name in output.RESULTS), paths)
+    output.check_targets((out / name for name in output.RESULTS), paths)
     recordings = read(paths, None, reading | means.reading)
     _rank(_fit(recordings, learning, means), recordings, out, means, model=True)
 
@@ -51,7 +52,7 @@ def fit(paths: tuple[Path, ...], out: Path, **given: Any) -> None:
     """Fit a model to recordings, and save it for `score`."""
     means = Scale.take(given)
     reading, learning = options.split_options(given)
-    output.protect_inputs([out], paths)
+    output.check_targets([out], paths)
     detector = _fit(read(paths, None, reading | means.reading), learning, means)
     output.write_all(out.parent, {out.name: detector.save})
     click.echo(f"Wrote {out}")
@@ -71,13 +72,15 @@ def score(file: Path, paths: tuple[Path, ...], out: Path, define: str | None, **
     means = Scale.take(given)
     reading, learning = options.split_options(given)
     targets = (out / name for name in output.RESULTS if name != "model.dbn")
-    output.protect_inputs(targets, [file, *paths])
+    output.check_targets(targets, [file, *paths])
     detector = load_detector(file, define, learning.get("device", "cpu"))
     detector.false_alarm_rate = learning.get("false_alarm_rate", detector.false_alarm_rate)
     detector.set_params(**means.settings)
     _rank(
         detector, read(paths, detector.options_, reading | means.reading), out, means, model=False
     )
+    if (other := out / "model.dbn").is_file() and not filecmp.cmp(file, other, shallow=False):
+        click.echo(f"Note: These results are by {file}, not by {other}, which was kept.", err=True)
 
 
 @click.command()

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import logging
 import os
 import re
 import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -64,13 +67,9 @@ class Scale:
         """Remove the options from `given`. What they open is closed when the command ends."""
         keep = click.get_current_context().with_resource
         limit, cache, address = (given.pop(name) for name in ("memory_limit", "cache", "scheduler"))
-        client = None
-        if address is not None:
-            from dbnkit.cluster import connect
-
-            client = keep(connect(address))
+        client = None if address is None else keep(_quiet_client(address))
         if cache is None and (limit is not None or client):
-            cache = Path(keep(tempfile.TemporaryDirectory(prefix="dbnkit-")))
+            cache = keep(_temporary_cache())
         return cls(limit, cache, client, given.pop("checkpoint", None))
 
     @property
@@ -87,3 +86,28 @@ class Scale:
     def settings(self) -> dict[str, Any]:
         """The arguments for a `Detector`."""
         return {} if self.memory_limit is None else {"memory_limit": self.memory_limit}
+
+
+@contextmanager
+def _quiet_client(address: str) -> Iterator[Client]:
+    """A client without Dask's log, which has a traceback for each fault that we put in words."""
+    from dbnkit.cluster import connect
+
+    logging.disable(logging.ERROR)
+    try:
+        with connect(address) as client:
+            yield client
+    finally:
+        logging.disable(logging.NOTSET)
+
+
+@contextmanager
+def _temporary_cache() -> Iterator[Path]:
+    with tempfile.TemporaryDirectory(prefix="dbnkit-") as folder:
+        cache = Path(folder, "cache")
+        try:
+            yield cache
+        finally:
+            # After an interruption, workers may still be writing. Move it out of their reach.
+            with suppress(OSError):
+                cache.rename(cache.with_name("discarded"))

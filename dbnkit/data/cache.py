@@ -1,8 +1,8 @@
 """A folder of parsed recordings, so that files are parsed once and a fleet need not fit in memory.
 
-Each source has one entry: a line of JSON, then each of its recordings as float64 columns, the
-times last. An entry's name is a digest of all that could change it, so none is ever stale, and
-any may be deleted.
+Each source has one entry: a checksum of the rest, a line of JSON, then each of its recordings as
+float64 columns, the times last. An entry's name is a digest of all that could change it, so none
+is ever stale. Any may be deleted, and one that fails its checksum counts as absent.
 """
 
 from __future__ import annotations
@@ -12,8 +12,9 @@ import json
 import os
 import secrets
 import zipfile
-from collections.abc import Generator, Sequence
-from contextlib import ExitStack, suppress
+import zlib
+from collections.abc import Generator, Iterable, Sequence
+from contextlib import ExitStack, closing, suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -22,18 +23,23 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from dbnkit import __version__
-from dbnkit.cluster import workers_of
+from dbnkit.atomic import naming
+from dbnkit.cluster import map_on_cluster
 from dbnkit.data.conform import Recording, conform
 from dbnkit.data.log import Log, logs_of
 from dbnkit.data.options import ReadOptions
 from dbnkit.data.sources import Source
 from dbnkit.data.spelling import as_states
 from dbnkit.errors import DataError, DbnkitError, TooLargeError
+from dbnkit.memory import memory_for, out_of_memory
+from dbnkit.processes import map_in_processes
 
 if TYPE_CHECKING:
     from distributed import Client
 
 SOURCES_PER_TASK = 32
+_CHECKSUM_BYTES = 4
+_CHUNK_BYTES = 2**18
 
 
 class Stored(NamedTuple):
@@ -112,42 +118,33 @@ class Cache:
         tasks = [
             missing[i : i + SOURCES_PER_TASK] for i in range(0, len(missing), SOURCES_PER_TASK)
         ]
-        with ExitStack() as stack:
-            results = self._mapper(len(tasks), stack)(partial(_fill, options, settled), tasks)
+        with closing(self._map(partial(_fill, options, settled), tasks)) as results:
             faults = (fault for result in results for fault in result)
             for entry, outcomes in zip(entries, found, strict=True):
                 if not outcomes and (fault := next(faults)):
                     outcomes = [Outcome(None, fault)]
                 if not (outcomes := outcomes or _outcomes(entry)):
-                    raise DataError(
-                        f"What a worker wrote to the cache {self.folder} is not to be seen here. "
-                        "Choose a folder that this machine and all the workers share."
-                    )
+                    raise _not_shared(self.folder)
                 yield outcomes
 
-    def _mapper(self, tasks: int, stack: ExitStack) -> Any:
-        if self.client is not None:
-            workers_of(self.client)
-            return self.client.get_executor(pure=False).map
-        # Unlike multiprocessing's, these processes do not run the user's script again.
-        from joblib.externals import loky
-
-        if (jobs := min(self.jobs or loky.cpu_count(), tasks)) <= 1:
-            return map
-        pool = loky.ProcessPoolExecutor(jobs, env={"OMP_NUM_THREADS": "1"})
-        stack.callback(pool.shutdown, kill_workers=True)
-        return pool.map
+    def _map(self, function: Any, tasks: Sequence[Any]) -> Generator[Any, None, None]:
+        if self.client is None:
+            return map_in_processes(self.jobs, function, tasks)
+        return map_on_cluster(self.client, function, tasks)
 
 
 def write_entry(entry: Path, header: dict[str, Any], blocks: Sequence[np.ndarray] = ()) -> None:
-    """Write an entry whole or not at all. It is not synced: `read_header` checks its size."""
-    entry.parent.mkdir(parents=True, exist_ok=True)
+    """Write an entry whole or not at all. It is not synced: its checksum shows a power cut."""
+    parts: list[Any] = [json.dumps(header).encode() + b"\n", *(block.data for block in blocks)]
     draft = entry.with_name(f".{secrets.token_hex(8)}.partial")
-    line = json.dumps({**header, "bytes": sum(block.nbytes for block in blocks)}) + "\n"
     try:
-        with draft.open("wb") as file:
-            file.writelines([line.encode(), *(block.data for block in blocks)])
-        draft.replace(entry)
+        with naming(entry):
+            entry.parent.mkdir(exist_ok=True)  # but not the cache, if its owner has removed that
+            with draft.open("wb") as file:
+                file.writelines([_checksum(parts), *parts])
+            draft.replace(entry)
+    except FileNotFoundError:
+        raise _not_shared(entry.parents[1]) from None
     finally:
         draft.unlink(missing_ok=True)
 
@@ -156,12 +153,26 @@ def read_header(entry: Path) -> dict[str, Any] | None:
     """An entry's header, with the `start` of its columns, or None if it is absent or damaged."""
     try:
         with entry.open("rb") as file:
-            header = {**json.loads(file.readline()), "start": file.tell()}
-            return (
-                header if file.seek(0, os.SEEK_END) - header["start"] == header["bytes"] else None
-            )
-    except (FileNotFoundError, KeyError, TypeError, ValueError):
+            if file.read(_CHECKSUM_BYTES) != _checksum(iter(partial(file.read, _CHUNK_BYTES), b"")):
+                return None
+            file.seek(_CHECKSUM_BYTES)
+            return {**json.loads(file.readline()), "start": file.tell()}
+    except (OSError, ValueError):
         return None
+
+
+def _checksum(chunks: Iterable[bytes]) -> bytes:
+    checksum = 0
+    for chunk in chunks:
+        checksum = zlib.crc32(chunk, checksum)
+    return checksum.to_bytes(_CHECKSUM_BYTES)
+
+
+def _not_shared(folder: Path) -> DataError:
+    return DataError(
+        f"The cache {folder} was removed while in use, or the workers do not see the same one. "
+        "Choose a folder that this machine and all the workers share."
+    )
 
 
 def _stamp(source: Source) -> list[Any]:
@@ -197,11 +208,13 @@ def _fill(
             if isinstance(source.content, tuple):
                 source = replace(source, content=(archives[source.content[0]], source.content[1]))
             try:
-                logs = logs_of(source.open(options), options)
+                with memory_for(source.origin):
+                    logs = logs_of(source.open(options), options)
+                    header, blocks = _conformed(logs, settled)
             except DbnkitError as error:
                 faults.append(error)
                 continue
-            _write_logs(entry, logs, settled)
+            write_entry(entry, header, blocks)
             faults.append(None)
             if all(_clock_stands(log, settled) for log in logs):
                 with suppress(OSError):  # It is there already, or links are not supported.
@@ -216,13 +229,16 @@ def _clock_stands(log: Log, settled: ReadOptions) -> bool:
     return set(log.clock).isdisjoint(map(log.table.find, named))
 
 
-def _write_logs(entry: Path, logs: list[Log], settled: ReadOptions) -> None:
+def _conformed(logs: list[Log], settled: ReadOptions) -> tuple[dict[str, Any], list[np.ndarray]]:
+    """The header and the blocks of an entry. A log's fault is kept in it; the machine's is not."""
     records: list[dict[str, Any]] = []
     blocks = []
     for log in logs:
         try:
             recording = conform(log, settled)
         except DbnkitError as error:
+            if out_of_memory(error):
+                raise
             large = isinstance(error, TooLargeError)
             records.append({"id": log.id, "fault": str(error), "too_large": large})
             continue
@@ -231,7 +247,7 @@ def _write_logs(entry: Path, logs: list[Log], settled: ReadOptions) -> None:
         notices = log.table.notices + log.notices
         records.append({"id": log.id, "bytes": block.nbytes, "facts": facts, "notices": notices})
         blocks.append(block)
-    write_entry(entry, {"records": records}, blocks)
+    return {"records": records}, blocks
 
 
 def _as_block(recording: Recording) -> tuple[np.ndarray, dict[str, list[Any]]]:

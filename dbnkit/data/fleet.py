@@ -22,6 +22,7 @@ from dbnkit.data.sequences import shortlist
 from dbnkit.data.sources import Source, find_sources
 from dbnkit.data.spelling import as_states, fold
 from dbnkit.errors import DataError, DbnkitError
+from dbnkit.memory import memory_for
 from dbnkit.shards import Lazy
 
 Kept = list[tuple[Source, str | None, Any]]  # with a Recording, or the place where one is Stored
@@ -86,6 +87,7 @@ def _parse_once(
 ) -> tuple[ReadOptions, Kept]:
     """`_parse`, through a cache, which also remembers what the survey settled."""
     entry, kept = cache.entry(sources, options), Kept()
+    cache.folder.mkdir(parents=True, exist_ok=True)
     if (survey := read_header(entry)) is None:
         # The survey's faults come up again below, so it has a report of its own.
         logs = _sample(_survey(sources, options, copy.deepcopy(report)), sources)
@@ -120,7 +122,8 @@ class _Report:
     def skipping(self, source: Source, id_: str | None = None) -> Iterator[None]:
         """Skip what cannot be used or, if strict, raise its error with its place."""
         try:
-            yield
+            with memory_for(source.origin):
+                yield
         except DbnkitError as error:
             if source.tentative:
                 self.note(source.origin, ["Passed over, as it is no recording."])

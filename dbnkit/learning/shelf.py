@@ -14,6 +14,7 @@ import pickle
 import tempfile
 import weakref
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from types import FunctionType
 from typing import IO, Any, NamedTuple
 
@@ -73,6 +74,8 @@ class Shelf:
         except OSError as error:
             if error.errno not in (errno.ENOSPC, errno.EDQUOT):
                 raise
+            with suppress(OSError):  # Closing it later would fail on what is still buffered.
+                file.close()
             raise TooLargeError(
                 f"The fit's caches have filled the disk of {tempfile.gettempdir()}. Set TMPDIR "
                 "to a folder with more room, or raise the memory limit."

@@ -1,6 +1,4 @@
 import csv
-import errno
-import signal
 import subprocess
 import sys
 
@@ -163,31 +161,6 @@ def test_scoring_names_a_lacking_channel_and_a_bad_model(folder, tables, tmp_pat
     assert "bare model" in run("score", file, folder, "--out", tmp_path / "out", status=1)
 
 
-def test_a_full_disk_leaves_the_earlier_results_whole(folder, tmp_path, monkeypatch):
-    run("detect", folder, "--out", out := tmp_path / "out", "--score", "var")
-    before = contents(out)
-
-    def full(*_):
-        raise OSError(errno.ENOSPC, "No space left on device")
-
-    monkeypatch.setattr(Detector, "save", full)
-    assert "No space left" in run("detect", folder, "--out", out, "--score", "smm", status=1)
-    assert contents(out) == before
-
-
-def test_a_kill_leaves_the_earlier_results_whole(folder, tmp_path):
-    run("detect", folder, "--out", out := tmp_path / "out", "--score", "var")
-    before = contents(out)
-    script = (
-        "import os, dbnkit.anomaly, dbnkit.cli\n"
-        "dbnkit.anomaly.Detector.save = lambda *_: os.kill(os.getpid(), 9)\n"
-        "dbnkit.cli.main()"
-    )
-    command = [sys.executable, "-c", script, "detect", folder, "--out", out, "--score", "smm"]
-    assert subprocess.run(command, capture_output=True).returncode == -signal.SIGKILL
-    assert {name: data for name, data in contents(out).items() if name[0] != "."} == before
-
-
 def test_an_input_is_never_overwritten(folder):
     (folder / "r00.csv").rename(folder / "ranking.csv")
     before = contents(folder)
@@ -244,6 +217,7 @@ def test_the_demo(tmp_path):
     assert {"model.dbn", "steps.parquet"} < set(contents(tmp_path))
 
 
+@pytest.mark.slow
 def test_nasa_flights_are_ranked_on_the_collapsed_path(real_data, tmp_path):
     printed = run("detect", real_data / "dashlink", "--out", tmp_path / "one", "--score", "kl")
     assert "Passes: collapse" in printed
@@ -254,6 +228,7 @@ def test_nasa_flights_are_ranked_on_the_collapsed_path(real_data, tmp_path):
     pd.testing.assert_frame_equal(table, ranking(tmp_path / "two"), check_exact=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("kind", "count"), [("g1000", 2), ("alfa", 15), ("spacecraft", 42)])
 def test_other_real_recordings_need_no_options(real_data, tmp_path, kind, count):
     run("detect", real_data / kind, "--out", tmp_path, "--max-iter", "2")

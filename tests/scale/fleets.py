@@ -1,5 +1,10 @@
 """Small simulated fleets, and the comparison of two fits."""
 
+import logging
+from contextlib import contextmanager
+from copy import deepcopy
+from functools import cache
+
 import numpy as np
 import pandas as pd
 from dbnkit.models import sms_var
@@ -13,12 +18,39 @@ TIGHT = 2_000_000
 
 def flights(count=12, gaps=False):
     """With `gaps`, one flight lacks some modes and another some sensor values."""
-    drawn = known_sms_var().compile().sample(count, [60 + 7 * i for i in range(count)], seed=0)
-    data = [{"mode": s["mode"].numpy(), "sensors": s["sensors"].numpy()} for s in drawn]
+    data = deepcopy(_drawn(count))
     if gaps:
         data[-1]["mode"][20:22] = -1
         data[2]["sensors"][5:40:3, 1] = np.nan
     return data
+
+
+@cache
+def _drawn(count):
+    drawn = known_sms_var().compile().sample(count, [60 + 7 * i for i in range(count)], seed=0)
+    return [{"mode": s["mode"].numpy(), "sensors": s["sensors"].numpy()} for s in drawn]
+
+
+@contextmanager
+def local_client(workers, processes):
+    """A client of a cluster on this machine, whose workers are processes or else threads."""
+    from distributed import Client, LocalCluster
+
+    with (
+        LocalCluster(
+            n_workers=workers,
+            threads_per_worker=1,
+            processes=processes,
+            protocol="tcp",
+            host="127.0.0.1",
+            silence_logs=logging.CRITICAL,
+            dashboard_address=None,
+            # Without these, the scheduler would serve HTTP on a fixed port.
+            scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+        ) as local,
+        Client(local, set_as_default=False, timeout=10) as client,
+    ):
+        yield client
 
 
 def blank(**options):

@@ -20,7 +20,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::dbnkit.DbnkitWarning")
 
 @pytest.fixture
 def logs(tmp_path):
-    return write_logs(tmp_path / "logs")
+    return write_logs(tmp_path / "logs", 6)
 
 
 @pytest.fixture
@@ -40,7 +40,7 @@ def assert_same_recordings(found, expected):
             assert_array_equal(found[position][name], values, strict=True)
 
 
-@pytest.mark.parametrize("jobs", [1, 2])
+@pytest.mark.parametrize("jobs", [1, pytest.param(2, marks=pytest.mark.slow)])
 def test_the_cache_gives_what_plain_reading_does(logs, tmp_path, monkeypatch, jobs):
     monkeypatch.setattr(cache, "SOURCES_PER_TASK", 4)
     table = pd.read_csv(logs / "r00.csv")
@@ -81,6 +81,31 @@ def test_only_changed_files_and_damaged_entries_are_parsed_again(logs, tmp_path,
     assert len(added) == 3  # the file's entry under two names, and the survey's
 
 
+DAMAGES = {
+    "zeroed": lambda content: content[:1000].ljust(len(content), b"\0"),
+    "one bit": lambda content: content[:-5] + bytes([content[-5] ^ 1]) + content[-4:],
+    "header": lambda content: content.replace(b'"steps": 60', b'"steps": 59'),
+    "options": lambda content: content.replace(b'["a", "b"', b'["b", "a"'),
+    "empty": lambda content: b"",
+}
+
+
+@pytest.mark.parametrize("damage", DAMAGES)
+def test_a_damaged_entry_is_rebuilt(logs, tmp_path, damage):
+    def entries():
+        return {entry: entry.read_bytes() for entry in (tmp_path / "cache").rglob("*.dbncache")}
+
+    dk.read(logs, cache=tmp_path / "cache")
+    sound = entries()
+    for entry, content in sound.items():
+        entry.write_bytes(DAMAGES[damage](content))
+    assert entries() != sound
+    for options in (None, dk.read(logs).options):
+        found = dk.read(logs, options=options, cache=tmp_path / "cache")
+        assert_same_recordings(found, dk.read(logs, options=options))
+    assert sound.items() <= entries().items()
+
+
 def test_reading_again_as_a_model_would_parses_no_more_than_a_survey(logs, tmp_path, monkeypatch):
     options = dk.read(logs, cache=tmp_path / "cache").options
     expected = dk.read(logs, options=options)
@@ -103,7 +128,7 @@ def test_a_model_queries_recordings_on_disk(logs, tmp_path):
     on_disk, in_memory = dk.read(logs, cache=tmp_path / "cache"), dk.read(logs)
     model.fit(on_disk, max_iter=2)
     assert_allclose(model.viterbi(on_disk).log_prob, model.viterbi(in_memory).log_prob)
-    assert_allclose(model.smooth(on_disk)["state"][9], model.smooth(in_memory)["state"][9])
+    assert_allclose(model.smooth(on_disk)["state"][5], model.smooth(in_memory)["state"][5])
 
 
 def test_the_fleet_is_never_held_whole(tmp_path):
@@ -123,8 +148,8 @@ def test_the_fleet_is_never_held_whole(tmp_path):
 
 
 @pytest.mark.parametrize("score", ["surprise", "kl", "mkad"])
-def test_a_memory_limit_changes_no_ranking(logs, tmp_path, score):
-    job = ("detect", logs, "--score", score, *QUICK)
+def test_a_memory_limit_changes_no_ranking(tmp_path, score):
+    job = ("detect", write_logs(tmp_path / "logs", 8), "--score", score, *QUICK)
     run(*job, "--out", tmp_path / "plain")
     run(
         *job,

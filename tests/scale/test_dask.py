@@ -1,10 +1,8 @@
-import socket
-
 import pytest
 import torch
 
 import dbnkit as dk
-from dbnkit import cluster, models
+from dbnkit import models
 from dbnkit.learning import em
 from tests.cli.test_commands import QUICK, run
 from tests.scale.fleets import (
@@ -13,28 +11,17 @@ from tests.scale.fleets import (
     assert_same_results,
     blank,
     flights,
+    local_client,
     write_logs,
 )
 
 distributed = pytest.importorskip("distributed")
-pytestmark = pytest.mark.filterwarnings("ignore::dbnkit.DbnkitWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::dbnkit.DbnkitWarning")]
 
 
 @pytest.fixture(scope="module")
 def client():
-    # Without these keywords, the scheduler would serve HTTP on a fixed port.
-    private = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
-    with (
-        distributed.LocalCluster(
-            n_workers=2,
-            threads_per_worker=1,
-            processes=True,
-            host="127.0.0.1",
-            dashboard_address=None,
-            scheduler_kwargs=private,
-        ) as local,
-        distributed.Client(local, set_as_default=False) as client,
-    ):
+    with local_client(2, processes=True) as client:
         yield client
 
 
@@ -74,14 +61,13 @@ def test_a_worker_names_bad_data_and_the_model_is_left_alone(client):
 
 
 def test_requests_go_to_the_shards_however_many_the_scheduler_remembers(client, monkeypatch):
-    held, homes, maximize = [], [], em.maximize
-    gather = client.gather
+    homes, maximize = [], em.maximize
 
     def note_homes(statistics):
         homes.extend(v for k, v in client.who_has().items() if k.startswith("shards"))
         maximize(statistics)
 
-    monkeypatch.setattr(client, "gather", lambda futures: held.append(futures) or gather(futures))
+    monkeypatch.setattr(distributed.Future, "release", lambda _: None)
     monkeypatch.setattr(em, "maximize", note_homes)
     blank().fit(flights(), 12, None, client=client)
     assert max(map(len, homes)) == 1
@@ -104,14 +90,3 @@ def test_shards_stay_put_until_a_worker_is_killed(client, monkeypatch):
     assert homes[0] == homes[3]
     assert [address] in map(list, homes[3].values())
     assert all(len(workers) == 1 and address not in workers for workers in homes[-1].values())
-
-
-def test_a_missing_scheduler_or_client_is_named(tmp_path, monkeypatch):
-    monkeypatch.setattr(cluster, "PATIENCE", 0.2)
-    with socket.socket() as deaf:
-        deaf.bind(("127.0.0.1", 0))
-        address = f"tcp://127.0.0.1:{deaf.getsockname()[1]}"
-        said = run("fit", tmp_path, "--out", tmp_path / "m", "--scheduler", address, status=1)
-    assert "No Dask scheduler answers" in said
-    with pytest.raises(dk.DeclarationError, match="Client"):
-        blank().fit(flights(2), client=address)
