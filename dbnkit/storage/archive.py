@@ -14,6 +14,7 @@ import numpy as np
 
 from dbnkit.atomic import replacing
 from dbnkit.errors import ModelFileError
+from dbnkit.memory import out_of_memory
 
 FORMAT = 1
 MAX_UNPACKED = 4 * 2**30
@@ -34,13 +35,9 @@ def write(path: Path, document: dict[str, Any]) -> None:
         return {_ARRAY: name}
 
     text = json.dumps({"dbnkit_format": FORMAT, **document}, default=set_aside, indent=1)
-    try:
-        with replacing(path) as (draft,), zipfile.ZipFile(draft, "w") as archive:
-            for name, content in {_DOCUMENT: text.encode(), **members}.items():
-                archive.writestr(zipfile.ZipInfo(name), content, zipfile.ZIP_DEFLATED)
-    except OSError as error:
-        error.filename = error.filename and str(path)
-        raise
+    with replacing(path) as (draft,), zipfile.ZipFile(draft, "w") as archive:
+        for name, content in {_DOCUMENT: text.encode(), **members}.items():
+            archive.writestr(zipfile.ZipInfo(name), content, zipfile.ZIP_DEFLATED)
 
 
 def read(path: Path) -> dict[str, Any]:
@@ -55,7 +52,10 @@ def read(path: Path) -> dict[str, Any]:
             raise damaged(path, error) from None
 
 
-def damaged(path: Path, cause: object) -> ModelFileError:
+def damaged(path: Path, cause: Exception) -> ModelFileError | MemoryError:
+    """The error for a file that could not be opened. It is not to blame if memory ran out."""
+    if out_of_memory(cause):
+        return MemoryError(f"Out of memory while opening {path}.")
     return ModelFileError(
         f"{path} is not a dbnkit model file, or is truncated or corrupt ({cause}). "
         "Copy it again, or fit the model anew."

@@ -6,9 +6,11 @@ from collections import defaultdict
 from collections.abc import Iterable
 from typing import Any
 
+import numpy as np
 import torch
 
 from dbnkit.cpds.slots import Slot
+from dbnkit.errors import ModelFileError
 from dbnkit.network.dbn import DBN
 
 
@@ -16,8 +18,11 @@ def capture(net: DBN) -> dict[str, Any]:
     modules = net.named_modules(remove_duplicate=False)
     slots = {path: module for path, module in modules if isinstance(module, Slot)}
     parameters = dict(net.named_parameters(remove_duplicate=False))
+    values = {path: value.cpu().numpy().copy() for path, value in net.state_dict().items()}
+    if fault := _not_a_number(net, values):
+        raise ModelFileError(f"The model cannot be saved: {fault}. Set its values, or fit it anew.")
     return {
-        "values": {path: value.cpu().numpy().copy() for path, value in net.state_dict().items()},
+        "values": values,
         "frozen": [path for path, parameter in parameters.items() if not parameter.requires_grad],
         "unset": [path for path, slot in slots.items() if slot.unset],
         "tied": [path for path, slot in slots.items() if slot.tied],
@@ -27,6 +32,8 @@ def capture(net: DBN) -> dict[str, Any]:
 
 def restore(net: DBN, state: dict[str, Any]) -> None:
     """Bring a freshly declared network, or the one that was captured, to a captured state."""
+    if fault := _not_a_number(net, state["values"]):
+        raise ValueError(fault)
     for first, *others in state["shared"]:
         shared = getattr(*_parent(net, first))
         if not isinstance(shared, Slot | torch.nn.Parameter):
@@ -47,6 +54,17 @@ def restore(net: DBN, state: dict[str, Any]) -> None:
     for path, module in net.named_modules(remove_duplicate=False):
         if isinstance(module, Slot):
             module.placeholder = module.raw.detach().clone() if path in state["unset"] else None
+
+
+def _not_a_number(net: DBN, values: dict[str, np.ndarray]) -> str | None:
+    """Which value holds NaN, if any. A buffer of a user's own class may, to mark what is unset."""
+    for path, array in values.items():
+        if np.isnan(array).any():
+            owner, name = _parent(net, path)
+            own_class = not type(owner).__module__.startswith("dbnkit.")
+            if not own_class or isinstance(getattr(owner, name), torch.nn.Parameter):
+                return f"{getattr(owner, 'title', path)} holds NaN"
+    return None
 
 
 def _aliases(named: Iterable[tuple[str, object]]) -> list[list[str]]:

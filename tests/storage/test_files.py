@@ -150,6 +150,36 @@ def test_pickled_and_oversized_arrays_are_refused(saved, tmp_path, monkeypatch):
         dk.load(saved)
 
 
+@pytest.mark.parametrize("name", ["weights", "scale"], ids=["a parameter", "a buffer"])
+def test_a_file_with_nan_in_it_is_refused(saved, tmp_path, name):
+    document = archive.read(saved)
+    values = document["state"]["values"]
+    values[next(path for path in values if name in path and values[path].size)].flat[0] = np.nan
+    archive.write(tmp_path / "nan.dbn", document)
+    with pytest.raises(dk.ModelFileError, match=rf"nan\.dbn .*{name}.* holds NaN"):
+        dk.load(tmp_path / "nan.dbn")
+
+
+def test_nan_is_saved_in_a_buffer_of_ones_own_but_in_no_parameter(tmp_path):
+    class Marked(Counts):
+        def __init__(self, child, state):
+            super().__init__(child, state)
+            self.register_buffer("last_seen", torch.tensor(torch.nan))
+
+    model = dk.DBN(dk.Categorical(STATE), Marked(COUNT, STATE)).compile()
+    model.save(tmp_path / "model.dbn")
+    model.net["count"].log_rate.data[0] = torch.nan
+    with pytest.raises(dk.ModelFileError, match=r"cannot be saved: .*log_rate holds NaN"):
+        model.save(tmp_path / "model.dbn")
+    assert dk.load(tmp_path / "model.dbn", classes=[Marked]).net["count"].last_seen.isnan()
+
+
+def test_a_sound_file_is_not_blamed_when_memory_runs_out(saved, monkeypatch):
+    monkeypatch.setattr(torch, "from_numpy", lambda _: torch.empty(2**57))
+    with pytest.raises(MemoryError, match=r"opening .*model\.dbn"):
+        dk.load(saved)
+
+
 @seeded(150)
 @given(st.data())
 def test_damaged_bytes_give_the_same_model_or_a_clear_error(saved, data):
