@@ -32,6 +32,7 @@ from dbnkit.storage import archive
 
 if TYPE_CHECKING:
     from distributed import Client
+    from sklearn.utils import Tags
 
 
 class Detector:
@@ -40,6 +41,9 @@ class Detector:
     `data` is `Recordings`, anything that `dbnkit.read` takes, or a list of
     `{"sensors": [T, D], "mode": [T]}`. Sensors are standardised, and each combination of the
     switches becomes a mode. If `model` is a `DBN`, a list of its variables' values is used as is.
+
+    To scikit-learn it is an outlier detector whose samples are sequences. `score` is a parameter
+    and not a method, so give a search its `scoring`.
 
     Args:
         score: "surprise", or one of the paper's: "kl", "ll", "var", "smm" or "mkad".
@@ -91,6 +95,13 @@ class Detector:
         changed = (f"{k}={v!r}" for k, v in self.get_params().items() if v != defaults[k].default)
         return f"Detector({', '.join(changed)})"
 
+    def __sklearn_tags__(self) -> Tags:
+        # Inheriting this from BaseEstimator would make every command import scikit-learn.
+        from sklearn.utils import InputTags, Tags, TargetTags
+
+        inputs = InputTags(two_d_array=False, three_d_array=True, dict=True, allow_nan=True)
+        return Tags("outlier_detector", TargetTags(required=False), input_tags=inputs)
+
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         """The constructor's arguments."""
         return {name: getattr(self, name) for name in inspect.signature(Detector).parameters}
@@ -105,7 +116,7 @@ class Detector:
     def fit(
         self,
         data: Any,
-        y: None = None,
+        y: Any = None,
         *,
         checkpoint: str | os.PathLike[str] | None = None,
         client: Client | None = None,
@@ -141,7 +152,7 @@ class Detector:
         """Score every sequence and every step, here or on a Dask `client`'s workers. Higher is
         more anomalous."""
         data = self._read(data)
-        threshold = self._method.threshold(self._rate())
+        threshold = self._threshold()
         found, events = self._score(data, threshold, client)
         times = getattr(data, "times", None) or [np.arange(float(n)) for n in data.lengths]
         return Assessment(
@@ -151,6 +162,24 @@ class Detector:
     def score_samples(self, data: Any, *, client: Client | None = None) -> np.ndarray:
         """`[N]`: the opposite of the anomaly scores. As in scikit-learn, lower is more abnormal."""
         return -self._score(self._read(data), None, client)[0].sequences
+
+    def decision_function(self, data: Any) -> np.ndarray:
+        """`[N]`: `score_samples`, shifted so that flagged sequences are negative. The paper's
+        scores flag nothing, and are not shifted."""
+        return self.score_samples(data) + (self._threshold() or 0.0)
+
+    def predict(self, data: Any) -> np.ndarray:
+        """`[N]`: as in scikit-learn, -1 for each flagged sequence and 1 for the others."""
+        if self._threshold() is None:
+            raise DeclarationError(
+                f"The score {self._fitted_score!r} has no threshold, so it flags nothing. Rank by "
+                "score_samples, or fit again with the default score."
+            )
+        return np.where(self.decision_function(data) < 0, -1, 1)
+
+    def fit_predict(self, data: Any, y: Any = None) -> np.ndarray:
+        """`fit`, and then `predict` the same sequences."""
+        return self.fit(data).predict(data)
 
     def stream(self) -> Monitor:
         """A monitor that gives the surprise score of a new sequence, one row at a time."""
@@ -219,6 +248,10 @@ class Detector:
     def _score(self, data: Sequences, threshold: float | None, client: Client | None) -> Findings:
         scoring = Scoring(self._method, self.model_, self._encode, threshold, self._limit())
         return scoring.run(data, client)
+
+    def _threshold(self) -> float | None:
+        self._require_fitted()
+        return self._method.threshold(self._rate())
 
     def _limit(self) -> int:
         return whole_number(self.memory_limit, "`memory_limit`", 1)

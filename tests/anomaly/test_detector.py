@@ -1,7 +1,12 @@
+import pickle
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from sklearn.base import clone
+from sklearn.base import clone, is_outlier_detector
+from sklearn.model_selection import GridSearchCV, cross_val_score
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import FunctionTransformer
 
 import dbnkit as dk
 from dbnkit.anomaly import Detector
@@ -24,6 +29,44 @@ def test_scikit_learns_habits(flights):
     scores = detector.fit(flights).score_samples(flights)
     assert scores.argmin() == 4
     assert_allclose(detector.assess(flights).scores, -scores)
+
+
+def test_a_pipeline_ends_in_a_detector(flights):
+    def sensors_alone(data):
+        return np.array([flight["sensors"] for flight in data])
+
+    detector = Detector(phases=1, max_iter=2)
+    pipeline = make_pipeline(FunctionTransformer(sensors_alone), detector)
+    assert is_outlier_detector(pipeline)
+    with pytest.raises(ValueError, match="not fitted"):
+        pipeline.predict(flights)
+    labels = pipeline.fit_predict(flights)
+    found = detector.assess(sensors_alone(flights))
+    assert found.flagged[4] and not found.flagged.all()
+    assert labels.tolist() == np.where(found.flagged, -1, 1).tolist()
+    assert_allclose(pipeline.decision_function(flights), found.threshold - found.scores)
+
+
+def test_a_search_finds_the_score_that_sees_the_anomaly(flights):
+    labels, folds = np.where(np.arange(15) == 4, -1, 1), [(np.arange(8, 15), np.arange(8))]
+    same_modes = [{**flight, "mode": flights[0]["mode"]} for flight in flights]
+    grid = {"score": ["smm", "ll"], "phases": np.array([2])}
+    search = GridSearchCV(
+        Detector(max_iter=2), grid, scoring="roc_auc", cv=folds, error_score="raise"
+    ).fit(same_modes, labels)
+    assert search.cv_results_["mean_test_score"].tolist() == [0.5, 1]
+    assert pickle.loads(pickle.dumps(search)).score_samples(same_modes).argmin() == 4
+    with pytest.raises(dk.DeclarationError, match="no threshold"):
+        search.predict(flights)
+
+
+def test_recordings_are_cross_validated(flights):
+    def typical(detector, held_out):
+        return np.median(detector.score_samples(held_out))
+
+    recordings = dk.read(np.array([flight["sensors"] for flight in flights[:6]]))
+    found = cross_val_score(Detector("var"), recordings, scoring=typical, cv=2, error_score="raise")
+    assert found[1] == pytest.approx(typical(Detector("var").fit(recordings[:3]), recordings[3:]))
 
 
 def test_units_do_not_matter(flights):
