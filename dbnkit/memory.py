@@ -29,7 +29,7 @@ def out_of_memory(error: BaseException | None) -> bool:
 
 
 class ReadingMemoryError(MemoryError):
-    """Memory ran out over one file, which the message names."""
+    """Memory ran out while reading what the message names."""
 
 
 @contextmanager
@@ -41,6 +41,6 @@ def memory_for(file: object) -> Iterator[None]:
         if isinstance(error, ReadingMemoryError) or not out_of_memory(error):
             raise
         raise ReadingMemoryError(
-            f"Out of memory while reading {file}. Free some memory, split the file, or keep the "
-            "other recordings on disk with a cache."
+            f"Out of memory while reading {file}. Free some memory, keep the recordings on disk "
+            "with a cache, or split large files."
         ) from error

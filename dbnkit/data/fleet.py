@@ -39,7 +39,7 @@ def read_fleet(
     """The work of `read`."""
     report = _Report(strict)
     bar = partial(tqdm, desc="Reading", unit="file", leave=False, disable=not progress)
-    with ExitStack() as archives:
+    with ExitStack() as archives, memory_for("the recordings"):
         sources = find_sources(given, archives, report.notices)
         if cache is None:
             settled, kept = _parse(sources, options, report, bar)

@@ -11,9 +11,10 @@ import numpy as np
 import psutil
 import pyarrow as pa
 import pytest
+from pyarrow import parquet
 
 import dbnkit as dk
-from dbnkit.data import cache, fleet
+from dbnkit.data import fleet
 from dbnkit.processes import map_in_processes
 
 EXHAUSTED = [
@@ -45,15 +46,21 @@ def test_a_file_that_memory_cannot_hold_stops_the_read(logs, tmp_path, monkeypat
         dk.read(logs, cache=tmp_path / "cache" if cached else None)
 
 
-def test_the_cache_does_not_remember_a_lack_of_memory(logs, tmp_path, monkeypatch):
-    def conform(*_):
-        raise dk.DataError("The column cannot be read.") from MemoryError()
+@pytest.mark.parametrize("sensors", [None, ["a"]], ids=["while surveying", "while converting"])
+def test_the_cache_does_not_remember_a_lack_of_memory(tmp_path, monkeypatch, sensors):
+    """A Parquet file is unpacked a column at a time, long after it was opened."""
 
+    def exhausted(*_, **__):
+        raise pa.ArrowMemoryError("malloc of size 1024 failed")
+
+    parquet.write_table(pa.table({"a": np.sqrt(np.arange(50))}), file := tmp_path / "big.parquet")
+    options = dk.read(file).options if sensors else None
     with monkeypatch.context() as patch:
-        patch.setattr(cache, "conform", conform)
-        with pytest.raises(MemoryError, match=r"big\.npy"):
-            dk.read(logs, cache=tmp_path / "cache")
-    assert dk.read(logs, cache=tmp_path / "cache").lengths == [50, 20]
+        patch.setattr(parquet.ParquetFile, "read", exhausted)
+        with pytest.raises(MemoryError, match="while reading"):
+            dk.read(file, options=options, cache=tmp_path / "cache")
+    found = dk.read(file, options=options, cache=tmp_path / "cache")
+    assert (found.sensors, found.lengths) == (["a"], [50])
 
 
 def test_a_bad_file_is_still_skipped_by_a_caller_who_recovers_from_a_lack_of_memory(logs):
@@ -66,11 +73,11 @@ def test_a_bad_file_is_still_skipped_by_a_caller_who_recovers_from_a_lack_of_mem
 
 
 def test_a_cache_that_is_removed_in_mid_read_is_not_made_again(logs, tmp_path, monkeypatch):
-    def remove_cache(*arguments, resolve=fleet.resolve):
+    def remove_cache(*arguments, write=fleet.write_entry):
         (tmp_path / "cache").rmdir()
-        return resolve(*arguments)
+        write(*arguments)
 
-    monkeypatch.setattr(fleet, "resolve", remove_cache)
+    monkeypatch.setattr(fleet, "write_entry", remove_cache)
     with pytest.raises(dk.DataError, match="removed while in use"):
         dk.read(logs, cache=tmp_path / "cache")
     assert not (tmp_path / "cache").exists()
