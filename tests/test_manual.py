@@ -1,6 +1,8 @@
 """The manual's examples run as they stand, and say what is true."""
 
 import importlib.util
+import inspect
+import pkgutil
 import re
 import shlex
 from pathlib import Path
@@ -20,7 +22,7 @@ PAGES = {
 
 # What must hold of a page's names once its examples have run.
 CLAIMS = {
-    "README.md": lambda n: repr(n["net"]) == repr(dk.models.sms_var(32, 3, 4)),
+    "README.md": lambda n: learn_alike(n["net"], dk.models.sms_var(32, 3, 4)),
     "anomalies.md": lambda n: n["found"].events[0].sentence in PAGES["anomalies.md"],
     "interop.md": lambda n: (
         n["net"]["calls"].lambdas.min() < 3 < 9 < n["net"]["calls"].lambdas.max()
@@ -32,6 +34,19 @@ CLAIMS = {
     "report.md": lambda n: "Simulated approaches" in Path("report.html").read_text("utf-8"),
     "studies.md": lambda n: np.isfinite(n["detector"].score_samples(n["flights"])).all(),
 }
+
+
+def learn_alike(net, reference):
+    """Whether two networks are one model. Noise and priors show in the objective of a fit."""
+    models = [net.compile(), reference.compile()]
+    shapes = [{name: value.shape for name, value in m.state_dict().items()} for m in models]
+    if repr(net) != repr(reference) or shapes[0] != shapes[1]:
+        return False
+    data = models[0].sample(3, 50, seed=0).drop(*(variable.name for variable in net.hidden))
+    models[1].fit(data, max_iter=0)  # so that neither draws starting values any more
+    models[1].load_state_dict(models[0].state_dict())
+    first, second = (model.fit(data, max_iter=1).history for model in models)
+    return first == pytest.approx(second, rel=1e-9)
 
 
 def blocks(page, language):
@@ -49,9 +64,20 @@ def test_the_python_runs(page, tmp_path, monkeypatch):
 
 
 def test_the_reference_lists_every_public_name():
-    errors = dir(dk.errors)  # these are listed as a module
-    assert all(name in PAGES["api.md"] or name in errors for name in dk.__all__)
-    assert all(f"`{name}(" in PAGES["gallery.md"] for name in dk.models.__all__)
+    """A name is listed by its own entry, by its module's, or as a module by a heading."""
+    entries = re.findall(r"^::: (\S+)$", PAGES["api.md"], re.MULTILINE)
+    modules = re.findall(r"`dk\.(\w+)`", PAGES["api.md"])
+    listed = [pkgutil.resolve_name(entry) for entry in entries]
+    for module in filter(inspect.ismodule, listed.copy()):
+        names = getattr(module, "__all__", None) or dir(module)
+        listed += [getattr(module, name) for name in names]
+    public = {name: getattr(dk, name) for name in dk.__all__ if name not in modules}
+    assert [name for name, member in public.items() if member not in listed] == []
+
+
+def test_the_gallery_has_a_row_for_each_model_and_no_other():
+    rows = re.findall(r"^\| `(\w+)\(", PAGES["gallery.md"], re.MULTILINE)
+    assert set(rows) == set(dk.models.__all__)
 
 
 @pytest.mark.parametrize("page", sorted(page for page in PAGES if blocks(page, ["", "sh"])))
