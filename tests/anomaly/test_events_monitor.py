@@ -146,6 +146,7 @@ def test_a_header_without_the_models_channels_is_an_error(folder):
     assert result.exit_code == 1 and "'flow'" in result.output
 
 
+@pytest.mark.slow
 def test_each_answer_comes_before_the_next_row_is_sent(folder):
     header, row = (folder / "new" / "spike.csv").read_text().splitlines(keepends=True)[:2]
     command, answers = (

@@ -9,6 +9,7 @@ from sklearn.svm import OneClassSVM
 from dbnkit.anomaly import Detector, mkad
 from dbnkit.anomaly.mkad_kernel import kernel, sax, to_letters, to_word
 from dbnkit.cli import main
+from dbnkit.data import Sequences
 from dbnkit.errors import DeclarationError, ModelFileError, TooLargeError
 from dbnkit.storage import archive
 
@@ -119,7 +120,7 @@ def test_a_damaged_file_is_refused(tmp_path, part):
 
 def test_too_large_a_fleet_is_refused(monkeypatch):
     with pytest.raises(TooLargeError, match=r"10,001 sequences would take 1\.6 GB.*sample"):
-        Detector("mkad").fit([{"mode": np.arange(2)}] * 10_001)
+        mkad.MKAD(None, seed=0).fit(None, Sequences([{"mode": np.arange(2)}] * 10_001))
     monkeypatch.setattr(mkad, "MOST_STEPS", 99)
     with pytest.raises(TooLargeError, match="100 steps"):
         Detector("mkad").fit([{"mode": np.arange(2)}] * 50)

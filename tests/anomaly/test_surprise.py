@@ -136,11 +136,13 @@ def test_a_rate_must_be_a_probability(rate):
         Detector(false_alarm_rate=rate).fit(walks([50]))
 
 
+@pytest.mark.slow
 def test_real_faults_score_well_above_the_papers_var(real_data):
     rows = {row["score"]: row for row in accuracy.alfa(real_data / "alfa", papers=("var",))}
     assert rows["surprise"]["AUC"] > rows["var"]["AUC"] + 0.1
 
 
+@pytest.mark.slow
 def test_no_top_event_of_the_nasa_flights_is_a_dropout(real_data):
     events = list(accuracy.dashlink(real_data / "dashlink"))
     assert len(events) >= 5

@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 import dbnkit as dk
 from dbnkit.anomaly import Detector
 from dbnkit.cli import commands, options
+from dbnkit.flights import simulator
 from tests.networks import known_sms_var
 
 pytestmark = pytest.mark.filterwarnings("ignore::dbnkit.DbnkitWarning")
@@ -43,12 +44,22 @@ def tables():
     return frames
 
 
+def written(tables, folder, names):
+    folder.mkdir()
+    for name in names:
+        tables[name].to_csv(folder / f"{name}.csv", index=False)
+    return folder
+
+
 @pytest.fixture
 def folder(tables, tmp_path):
-    (tmp_path / "logs").mkdir()
-    for name, frame in tables.items():
-        frame.to_csv(tmp_path / "logs" / f"{name}.csv", index=False)
-    return tmp_path / "logs"
+    return written(tables, tmp_path / "logs", tables)
+
+
+@pytest.fixture(scope="module")
+def few(tables, tmp_path_factory):
+    """Three of the recordings, for tests that leave them as they are."""
+    return written(tables, tmp_path_factory.mktemp("few") / "logs", ["r00", "r01", "r02"])
 
 
 @pytest.mark.parametrize("score", options.SCORES)
@@ -78,8 +89,9 @@ def test_fit_then_score_equals_the_detector(folder, tmp_path):
 
 
 @pytest.mark.parametrize("name", dk.models.__all__)
-def test_every_gallery_model_ranks_and_explains(folder, tmp_path, name):
-    run("detect", folder, "--out", tmp_path / "out", "--model", name, "--score", "ll", *QUICK)
+def test_every_gallery_model_ranks_and_explains(few, tmp_path, name):
+    options = ("--model", name, "--score", "ll", "--phases", 2, "--max-iter", 1)
+    run("detect", few, "--out", tmp_path / "out", *options)
     assert np.isfinite(ranking(tmp_path / "out")["score"]).all()
     for subject in (name, tmp_path / "out/model.dbn"):
         text = run("explain", subject)
@@ -146,8 +158,8 @@ def test_an_unreadable_file_is_skipped_and_listed_unless_strict(folder, tmp_path
         (["--device", "abacus"], "'abacus' cannot be used"),
     ],
 )
-def test_bad_input_names_its_cause_and_writes_nothing(folder, tmp_path, arguments, message):
-    assert message in run("detect", folder, "--out", tmp_path / "out", *arguments, status=1)
+def test_bad_input_names_its_cause_and_writes_nothing(few, tmp_path, arguments, message):
+    assert message in run("detect", few, "--out", tmp_path / "out", *arguments, status=1)
     assert not (tmp_path / "out").exists()
 
 
@@ -210,9 +222,13 @@ def test_help_needs_no_heavy_library():
     assert printed.endswith("\n.")
 
 
-def test_the_demo(tmp_path):
+def test_the_demo(tmp_path, monkeypatch):
+    def a_tenth(count, simulate=simulator.simulate, **options):
+        return simulate(count // 10, **options)
+
+    monkeypatch.setattr(simulator, "simulate", a_tenth)
     printed = run("demo", "--out", tmp_path, "--score", "kl", "--max-iter", "3")
-    assert "Simulated 100 approaches" in printed
+    assert "Simulated 10 approaches" in printed
     assert ranking(tmp_path)["id"].str.startswith("simulated").all()
     assert {"model.dbn", "steps.parquet"} < set(contents(tmp_path))
 

@@ -157,6 +157,7 @@ def test_the_earthquake_hmms_of_zucchini_and_macdonald(real_data, states, publis
     assert report.log_likelihood == pytest.approx(published, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_a_new_process_loads_a_fit_without_either_library(tmp_path):
     model, data = simulate("Gamma", 1, 50)
     model.fit(data, max_iter=3)

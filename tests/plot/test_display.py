@@ -39,6 +39,7 @@ def test_tables_hold_names_as_text(shown):
     assert NAME in "".join(sum(rows, ()))
 
 
+@pytest.mark.slow
 def test_matplotlib_is_imported_only_to_plot():
     script = (
         "import sys, dbnkit; dbnkit.models.hmm(2, 1).compile().plan._repr_html_();"

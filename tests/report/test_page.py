@@ -14,7 +14,7 @@ from dbnkit.data import Recordings
 from dbnkit.report import write_report
 
 IDS = "#ranking td:nth-child(2)"
-pytestmark = pytest.mark.filterwarnings("ignore::dbnkit.errors.DbnkitWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::dbnkit.errors.DbnkitWarning")]
 
 
 def fitted(score, data, **settings):

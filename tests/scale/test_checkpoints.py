@@ -59,6 +59,7 @@ def test_a_finished_fit_is_not_repeated(unbroken, m_steps, tmp_path):
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="there is no SIGKILL")
+@pytest.mark.slow
 def test_a_killed_process_is_resumed(unbroken, tmp_path):
     script = f"""
 import itertools, os, signal, sys
