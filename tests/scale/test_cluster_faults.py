@@ -7,6 +7,7 @@ import sys
 import threading
 import time
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -140,8 +141,9 @@ def test_a_command_whose_scheduler_is_killed_ends_with_one_message(tmp_path):
         "with local_client(1, processes=False) as client:\n"
         "    print(client.scheduler.address, flush=True); sys.stdin.read()"
     )
+    root = Path(__file__).parents[2]
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
-    with subprocess.Popen([sys.executable, "-c", serve], **pipes) as scheduler:
+    with subprocess.Popen([sys.executable, "-c", serve], cwd=root, **pipes) as scheduler:
         command = [sys.executable, "-m", "dbnkit", "fit", tmp_path / "walk.npy"]
         command += ["--out", tmp_path / "model", "--checkpoint", tmp_path / "progress"]
         command += ["--restarts", "500", "--scheduler", scheduler.stdout.readline().strip()]
