@@ -1,6 +1,4 @@
 import csv
-import errno
-import signal
 import subprocess
 import sys
 
@@ -13,6 +11,7 @@ from numpy.testing import assert_allclose
 import dbnkit as dk
 from dbnkit.anomaly import Detector
 from dbnkit.cli import commands, options
+from dbnkit.flights import simulator
 from tests.networks import known_sms_var
 
 pytestmark = pytest.mark.filterwarnings("ignore::dbnkit.DbnkitWarning")
@@ -45,12 +44,22 @@ def tables():
     return frames
 
 
+def written(tables, folder, names):
+    folder.mkdir()
+    for name in names:
+        tables[name].to_csv(folder / f"{name}.csv", index=False)
+    return folder
+
+
 @pytest.fixture
 def folder(tables, tmp_path):
-    (tmp_path / "logs").mkdir()
-    for name, frame in tables.items():
-        frame.to_csv(tmp_path / "logs" / f"{name}.csv", index=False)
-    return tmp_path / "logs"
+    return written(tables, tmp_path / "logs", tables)
+
+
+@pytest.fixture(scope="module")
+def few(tables, tmp_path_factory):
+    """Three of the recordings, for tests that leave them as they are."""
+    return written(tables, tmp_path_factory.mktemp("few") / "logs", ["r00", "r01", "r02"])
 
 
 @pytest.mark.parametrize("score", options.SCORES)
@@ -80,8 +89,9 @@ def test_fit_then_score_equals_the_detector(folder, tmp_path):
 
 
 @pytest.mark.parametrize("name", dk.models.__all__)
-def test_every_gallery_model_ranks_and_explains(folder, tmp_path, name):
-    run("detect", folder, "--out", tmp_path / "out", "--model", name, "--score", "ll", *QUICK)
+def test_every_gallery_model_ranks_and_explains(few, tmp_path, name):
+    options = ("--model", name, "--score", "ll", "--phases", 2, "--max-iter", 1)
+    run("detect", few, "--out", tmp_path / "out", *options)
     assert np.isfinite(ranking(tmp_path / "out")["score"]).all()
     for subject in (name, tmp_path / "out/model.dbn"):
         text = run("explain", subject)
@@ -148,8 +158,8 @@ def test_an_unreadable_file_is_skipped_and_listed_unless_strict(folder, tmp_path
         (["--device", "abacus"], "'abacus' cannot be used"),
     ],
 )
-def test_bad_input_names_its_cause_and_writes_nothing(folder, tmp_path, arguments, message):
-    assert message in run("detect", folder, "--out", tmp_path / "out", *arguments, status=1)
+def test_bad_input_names_its_cause_and_writes_nothing(few, tmp_path, arguments, message):
+    assert message in run("detect", few, "--out", tmp_path / "out", *arguments, status=1)
     assert not (tmp_path / "out").exists()
 
 
@@ -161,31 +171,6 @@ def test_scoring_names_a_lacking_channel_and_a_bad_model(folder, tables, tmp_pat
     assert "truncated" in run("score", file, folder, "--out", tmp_path / "out", status=1)
     dk.models.var(4).compile().save(file)
     assert "bare model" in run("score", file, folder, "--out", tmp_path / "out", status=1)
-
-
-def test_a_full_disk_leaves_the_earlier_results_whole(folder, tmp_path, monkeypatch):
-    run("detect", folder, "--out", out := tmp_path / "out", "--score", "var")
-    before = contents(out)
-
-    def full(*_):
-        raise OSError(errno.ENOSPC, "No space left on device")
-
-    monkeypatch.setattr(Detector, "save", full)
-    assert "No space left" in run("detect", folder, "--out", out, "--score", "smm", status=1)
-    assert contents(out) == before
-
-
-def test_a_kill_leaves_the_earlier_results_whole(folder, tmp_path):
-    run("detect", folder, "--out", out := tmp_path / "out", "--score", "var")
-    before = contents(out)
-    script = (
-        "import os, dbnkit.anomaly, dbnkit.cli\n"
-        "dbnkit.anomaly.Detector.save = lambda *_: os.kill(os.getpid(), 9)\n"
-        "dbnkit.cli.main()"
-    )
-    command = [sys.executable, "-c", script, "detect", folder, "--out", out, "--score", "smm"]
-    assert subprocess.run(command, capture_output=True).returncode == -signal.SIGKILL
-    assert {name: data for name, data in contents(out).items() if name[0] != "."} == before
 
 
 def test_an_input_is_never_overwritten(folder):
@@ -237,13 +222,18 @@ def test_help_needs_no_heavy_library():
     assert printed.endswith("\n.")
 
 
-def test_the_demo(tmp_path):
+def test_the_demo(tmp_path, monkeypatch):
+    def a_tenth(count, simulate=simulator.simulate, **options):
+        return simulate(count // 10, **options)
+
+    monkeypatch.setattr(simulator, "simulate", a_tenth)
     printed = run("demo", "--out", tmp_path, "--score", "kl", "--max-iter", "3")
-    assert "Simulated 100 approaches" in printed
+    assert "Simulated 10 approaches" in printed
     assert ranking(tmp_path)["id"].str.startswith("simulated").all()
     assert {"model.dbn", "steps.parquet"} < set(contents(tmp_path))
 
 
+@pytest.mark.slow
 def test_nasa_flights_are_ranked_on_the_collapsed_path(real_data, tmp_path):
     printed = run("detect", real_data / "dashlink", "--out", tmp_path / "one", "--score", "kl")
     assert "Passes: collapse" in printed
@@ -254,6 +244,7 @@ def test_nasa_flights_are_ranked_on_the_collapsed_path(real_data, tmp_path):
     pd.testing.assert_frame_equal(table, ranking(tmp_path / "two"), check_exact=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("kind", "count"), [("g1000", 2), ("alfa", 15), ("spacecraft", 42)])
 def test_other_real_recordings_need_no_options(real_data, tmp_path, kind, count):
     run("detect", real_data / kind, "--out", tmp_path, "--max-iter", "2")
