@@ -7,17 +7,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dbnkit.anomaly.networks import feed
+from dbnkit.anomaly.networks import feed_one
 from dbnkit.anomaly.pauses import BRIEF
+from dbnkit.anomaly.surprise.live import LiveScorer
 from dbnkit.anomaly.surprise.method import Surprise
 from dbnkit.anomaly.surprise.names import Names
-from dbnkit.anomaly.surprise.recurrence import Scorer, steps_in
+from dbnkit.anomaly.surprise.recurrence import steps_in
 from dbnkit.anomaly.surprise.search import clues
 from dbnkit.anomaly.surprise.signals import ignore_switches
-from dbnkit.data import Sequences
 from dbnkit.data.encoder import Combination
 from dbnkit.data.spelling import canonical
 from dbnkit.network.variables import Continuous
+from dbnkit.runtime.online import OnlineFilter
 
 Row = Mapping[str, Any]
 
@@ -40,7 +41,7 @@ class Monitor:
         self._encoder, self._codebook = method.encoder, method.codebook
         self._threshold, self._names = threshold, Names(method.encoder)
         self._rows = method.encoder.stream() if method.encoder else None
-        self._stream, self._scorer = method.reference.model.stream(), Scorer(method.calibration)
+        self._filter, self._scorer = self._new_filter(), LiveScorer(method.calibration)
         self._states: Combination | None = None
         self._changed: tuple[str, ...] = ()
         self._step, self._silence = -1, 0
@@ -57,14 +58,18 @@ class Monitor:
         values = self._encode(row)
         silence = self._silence + 1 if "mode" in values and self._is_silent(row) else 0
         resumed = self._silence > BRIEF and not silence
-        stream = self._reference.model.stream() if resumed else self._stream
-        stream.update(values)
-        self._stream, self._silence, self._step = stream, silence, self._step + 1
-        steps = self._reference.latest(stream, self._follow_switches())
-        ignore_switches(steps, np.array([resumed or silence > BRIEF]))
-        score = float(self._scorer.update(steps.signals)[0])
+        online = self._new_filter() if resumed else self._filter
+        turn = online.advance(values)
+        self._filter, self._silence, self._step = online, silence, self._step + 1
+        steps = self._reference.latest(turn, self._follow_switches())
+        if resumed or silence > BRIEF:
+            ignore_switches(steps, np.array([True]))
+        score = self._scorer.update(steps.signals)
         alarm = score > self._threshold
         return Status(self._step, score, alarm, self._responsible() if alarm else ())
+
+    def _new_filter(self) -> OnlineFilter:
+        return OnlineFilter(self._reference.model._engine)
 
     def _is_silent(self, row: Row) -> bool:
         """Whether the row lacks every switch."""
@@ -82,12 +87,7 @@ class Monitor:
             row = {**row, **{f"sensor_{i}": x for i, x in enumerate(np.ravel(row["sensors"]))}}
             row["mode"] = None if row.get("mode") == -1 else row.get("mode")
         encoded = self._rows.update(row)
-        one_step = (
-            Sequences([{name: np.array([value]) for name, value in values.items()}])
-            for values in ({name: row[name] for name in encoder.switches}, encoded)
-        )
-        fed = feed(self._reference.model.net, encoder, *one_step)[0]
-        return {name: values[0] for name, values in fed.items()}
+        return feed_one(self._reference.model.net, encoder, row, encoded)
 
     def _follow_switches(self) -> np.ndarray | None:
         """Note which switches changed. Returns their codes at the last step and at this one."""
@@ -100,8 +100,8 @@ class Monitor:
         return self._codebook.encode([before, now]) if self._codebook else None
 
     def _responsible(self) -> tuple[str, ...]:
-        end = steps_in(self._scorer.recent)
-        found = clues(self._calibration, self._scorer.recent, end - 1, end)
+        end = steps_in(recent := self._scorer.recent)
+        found = clues(self._calibration, recent, end - 1, end)
         kind, variable = found[0].family
         if isinstance(variable, Continuous):
             own = (c for c in found if c.family.variable == variable and not c.family.in_nats)

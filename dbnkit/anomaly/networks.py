@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from importlib import import_module
 from typing import Any
 
@@ -63,30 +63,37 @@ def declare(
 
 
 def feed(net: DBN, encoder: Encoder, recordings: Sequences, encoded: Sequences) -> Sequences:
-    """The values of a network's observed variables, and nothing that could pass for a label.
+    """`feed_one` for each recording."""
+    pairs = zip(recordings, encoded, strict=True)
+    return Sequences([feed_one(net, encoder, *pair) for pair in pairs], recordings.ids)
+
+
+def feed_one(
+    net: DBN, encoder: Encoder, recording: Mapping[str, Any], encoded: Mapping[str, Any]
+) -> dict[str, Any]:
+    """The values of a network's observed variables, and nothing that could pass for a label, from
+    one recording or one row.
 
     "sensors" and "mode" are the encoder's. A continuous variable may instead name some of the
     sensors as its channels, and a discrete one may bear the name of a switch.
     """
-    fed: list[dict[str, Any]] = [{} for _ in recordings]
+    fed = {}
     for name, variable in net.variables.items():
         if variable.hidden or not isinstance(variable, Continuous | Discrete):
             continue
         channels = list(variable.labels or [name]) if isinstance(variable, Continuous) else []
         if channels and channels != encoder.sensors and set(channels) <= set(encoder.sensors):
             columns = [encoder.sensors.index(str(channel)) for channel in channels]
-            values = [matrix[:, columns] for matrix in encoded["sensors"]]
+            fed[name] = encoded["sensors"][..., columns]
         elif channels and channels == encoder.sensors:
-            values = encoded["sensors"]
-        elif name in encoded.names:
-            values = encoded[name]
+            fed[name] = encoded["sensors"]
+        elif name in encoded:
+            fed[name] = encoded[name]
         elif name in encoder.switches:
-            values = recordings[name]
+            fed[name] = recording[name]
         else:
             raise DataError(
                 f"The model observes {name!r}, which the recordings do not give. Call it "
                 "'sensors' or 'mode', or name it or its channels after their columns."
             )
-        for sequence, column in zip(fed, values, strict=True):
-            sequence[name] = column
-    return Sequences(fed, recordings.ids)
+    return fed

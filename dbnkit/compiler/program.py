@@ -5,6 +5,7 @@ Below, x[t] is the interface after step t, and e[t] is the data of that step.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -26,11 +27,13 @@ class Program:
 
     Attributes:
         incoming, outgoing: The shapes of the interface before and after the step.
+        states: The number of entries of the latter.
     """
 
     def __init__(self, step: Step, passes: frozenset[str], suffix: str = "") -> None:
         self.step, self.passes, self.suffix, self.tables = step, passes, suffix, step.tables
         self.incoming, self.outgoing = step.shape(step.incoming), step.shape(step.outgoing)
+        self.states = math.prod(self.outgoing)
         self._functions: dict[tuple, Function] = {}
 
     @property

@@ -16,7 +16,7 @@ from dbnkit.network.values import MISSING
 from dbnkit.network.variables import Counter, Discrete, Ref, Variable, is_derived
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Step:
     """The one-and-a-half-slice model: a message over `incoming`, times `factors`, summed down to
     a message over `outgoing`.

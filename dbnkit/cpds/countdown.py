@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -21,12 +22,14 @@ from dbnkit.cpds.special import readable
 from dbnkit.cpds.terms import Term, flat_state, grid
 from dbnkit.errors import DeclarationError
 from dbnkit.network.factors import Axes, Cases, Factor, Gated, Link, Pin, Table, View
-from dbnkit.network.observations import Rows
+from dbnkit.network.observations import NO_ROWS, Rows
 from dbnkit.network.variables import Counter, Ref
 
 # A length, whether the run ends there or is only known to reach it, and the length that it had
 # already reached. Each is a number, or an array that broadcasts against a table.
 Event = tuple[Any, Any, Any]
+# A stream computes the hazard for this many ages at a time.
+_AGES = 128
 
 
 class Countdown(CPD):
@@ -188,19 +191,38 @@ class Countdown(CPD):
     def _hazard(self, view: View) -> Table:
         """An observed counter, causally: whether the run ended with the step before."""
 
-        def bind(rows: Rows) -> Term:
-            lasted = rows.read(self.child.prev, rows.data.age) + 1
-            ended = rows.ran_out(self.child)
+        def read(rows: Rows) -> tuple[list[np.ndarray], np.ndarray, np.ndarray]:
             at_start = rows.data.at_run_start[self.child]
             parents = [
                 grid(ref, axes, view, rows) if ref in axes else rows.read(ref, at_start)
                 for ref in before
             ]
-            return _Lengths(self, rows, parents, (lasted + ~ended, ended, lasted))
+            return parents, rows.read(self.child.prev, rows.data.age), rows.ran_out(self.child)
+
+        def bind(rows: Rows) -> Term:
+            parents, age, ended = read(rows)
+            return _Lengths(self, rows, parents, (age + 1 + ~ended, ended, age + 1))
+
+        @functools.lru_cache(1024)
+        def stretch(observed: tuple[int, ...], start: int) -> np.ndarray:
+            """`[*axes, ages, ended]`, for one state of the observed parents and some ages."""
+            age, ended = np.divmod(np.arange(2 * start, 2 * (start + _AGES)), 2)
+            states = iter(observed)
+            parents = [grid(r, axes, view, NO_ROWS) if r in axes else next(states) for r in before]
+            logs = _Lengths(self, None, parents, (age + 2 - ended, ended, age + 1)).evaluate()
+            return logs.unflatten(-1, (-1, 2)).numpy()
+
+        def quick(rows: Rows) -> np.ndarray | None:
+            if rows.count > 1:
+                return None
+            parents, age, ended = read(rows)
+            seen = (p.item() for p, ref in zip(parents, before, strict=True) if ref not in axes)
+            stretches, rest = divmod(age.item(), _AGES)
+            return stretch(tuple(seen), stretches * _AGES)[..., rest, int(ended[0]), None]
 
         before = [ref.earlier() for ref in self.given]
         axes = view.axes(*before)
-        return Table("hazard", self.child, axes, bind)
+        return Table("hazard", self.child, axes, bind, quick=quick)
 
     def _age(self, view: View) -> list[Factor | Gated]:
         """An observed counter with gaps in what it holds: its state is the age of the run."""
@@ -266,9 +288,7 @@ class _Lengths(Term):
 
     cpd: Countdown
 
-    def __init__(
-        self, cpd: Countdown, rows: Rows | None, parents: list[np.ndarray], event: Event
-    ) -> None:
+    def __init__(self, cpd: Countdown, rows: Rows | None, parents: list[Any], event: Event) -> None:
         self.cpd, self.rows = cpd, rows
         state = flat_state(parents, cpd.parent_shape, np.zeros(1, np.int64))
         state, length, ended, reached = np.broadcast_arrays(state, *event)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -11,6 +12,7 @@ import torch
 from torch import Tensor
 
 from dbnkit.cpds.residuals import Gaps, Plain, Roots, by_gaps, design_matrix, squared_norms
+from dbnkit.cpds.special import large_empty
 from dbnkit.cpds.tsqr import gram_root
 from dbnkit.network.observations import Rows
 
@@ -23,6 +25,7 @@ MOMENT_BOUND = 1e5
 # Moments are cached only if they take at most this many times the memory of the rows.
 MOMENT_MEMORY = 8
 
+_PIECE = 2**17  # numbers that are worked on at a time, so as to stay in cache
 _LOG_ROOT_TAU = math.log(math.tau) / 2
 
 
@@ -37,15 +40,21 @@ class Moments:
 
     def __init__(self, cpd: Regression, rows: Rows) -> None:
         self.cpd, self.rows = cpd, rows
-        design = _filled_design(cpd, rows)
-        gram = design.T @ design / len(design)
-        gram.diagonal().add_(1e-10 * gram.trace())
-        self.basis = torch.linalg.cholesky(gram, upper=True)
-        identity = torch.eye(len(gram)).to(gram)
-        to_basis = torch.linalg.solve_triangular(self.basis, identity, upper=True)
-        self.upper = tuple(torch.triu_indices(*gram.shape, device=gram.device))
-        self.cached = len(self.upper[0]) * rows.count <= MOMENT_MEMORY * design.numel()
-        self.data = self._row_moments(design, to_basis) if self.cached else design @ to_basis
+        width, steps = 1 + len(cpd.centre), len(rows.steps)
+        self.upper = tuple(torch.triu_indices(width, width, device=rows.device))
+        self.cached = len(self.upper[0]) * rows.count <= MOMENT_MEMORY * steps * width
+        # A sample of the steps gives the basis, unless that leaves some others far out in it.
+        for stride in dict.fromkeys([max(1, steps // (64 * width + 2048)), 1]):
+            sample = _filled_design(cpd, rows, slice(None, None, stride))
+            gram = sample.T @ sample / len(sample)
+            gram.diagonal().add_(1e-10 * gram.trace())
+            self.basis = torch.linalg.cholesky(gram, upper=True)
+            to_basis = torch.linalg.solve_triangular(
+                self.basis, torch.eye(width).to(gram), upper=True
+            )
+            self.data, squares = (self._row_moments if self.cached else self._white_rows)(to_basis)
+            if squares <= 2 * steps * width:
+                break
         gapped = (part for gaps, part in by_gaps(cpd, rows).items() if gaps)
         self.corrections = [_Correction(cpd, part, to_basis) for part in gapped]
 
@@ -93,24 +102,40 @@ class Moments:
         whiten = self.cpd.whitening()[0][states] @ self.basis.T
         return whiten, whiten.square().sum((1, 2))
 
-    def _row_moments(self, design: Tensor, to_basis: Tensor) -> Tensor:
-        """The upper triangle of each row's sum of z z' in the basis, `[P (P + 1) / 2, rows]`."""
+    def _white_rows(self, to_basis: Tensor) -> tuple[Tensor, float]:
+        """The rows z in the basis, `[steps, P]`, and the sum of their squares."""
+        white, squares = large_empty(to_basis, len(self.rows.steps), len(to_basis)), 0.0
+        for start in range(0, len(white), most := _PIECE // len(to_basis) + 1):
+            part = slice(start, start + most)
+            piece = torch.mm(_filled_design(self.cpd, self.rows, part), to_basis, out=white[part])
+            squares += float(piece.flatten() @ piece.flatten())
+        return white, squares
+
+    def _row_moments(self, to_basis: Tensor) -> tuple[Tensor, float]:
+        """The upper triangle of each row's sum of z z' in the basis, `[P (P + 1) / 2, rows]`,
+        and the sum of all their diagonals."""
         rows, (first, second), width = self.rows, self.upper, len(to_basis)
-        if 2 * rows.count > len(design):
-            columns, products = to_basis.T @ design.T, design.new_empty(len(first), len(design))
+        if 2 * rows.count > len(rows.steps):
+            columns = to_basis.T @ _filled_design(self.cpd, rows).T
+            products = large_empty(to_basis, len(first), len(rows.steps))
             for index, part in enumerate(products.split(list(range(width, 0, -1)))):
                 torch.mul(columns[index], columns[index:], out=part)
-            return rows.to_rows(products)
+            return rows.to_rows(products), float(columns.flatten() @ columns.flatten())
         assert rows.row is not None
-        row, start, length = np.unique(rows.row, return_index=True, return_counts=True)
-        moments = design.new_zeros(rows.count, len(first))
-        for size in np.unique(length):
+        length = np.bincount(rows.row, minlength=rows.count)
+        start, squares = length.cumsum() - length, 0.0
+        moments = large_empty(to_basis, rows.count, len(first))
+        moments[rows.tensor(np.flatnonzero(length == 0))] = 0.0
+        for size in np.unique(length[length > 0]):
             alike = np.flatnonzero(length == size)
-            for runs in np.array_split(alike, math.ceil(len(alike) / 64)):
-                steps = design[rows.tensor(start[runs, None] + np.arange(size))] @ to_basis
-                products = (steps.mT @ steps).flatten(1)
-                moments[rows.tensor(row[runs])] = products.index_select(1, first * width + second)
-        return moments.T
+            most = _PIECE // (width * max(size, width)) + 1
+            for runs in np.split(alike, range(most, len(alike), most)):
+                chosen = (start[runs, None] + np.arange(size)).ravel()
+                white = (_filled_design(self.cpd, rows, chosen) @ to_basis).view(-1, size, width)
+                products = (white.mT @ white).flatten(1)
+                moments[rows.tensor(runs)] = products[:, first * width + second]
+                squares += float(products[:, :: width + 1].sum())
+        return moments.T, squares
 
 
 class _Correction:
@@ -156,8 +181,9 @@ class _Correction:
         return pull, -(covariance[:, self.gaps.pattern] * pull[..., None, :]).sum(-1)
 
 
-def _filled_design(cpd: Regression, rows: Rows) -> Tensor:
-    """The rows z, with the last value seen or else the mean standing in for a gap."""
+def _filled_design(cpd: Regression, rows: Rows, part: slice | np.ndarray = slice(None)) -> Tensor:
+    """Some steps' rows z, with the last value seen or else the mean standing in for a gap."""
+    rows = replace(rows, steps=rows.steps[part])
     if not rows.data.gappy(cpd.child):
         return design_matrix(cpd, rows)
     return design_matrix(cpd, rows, rows.data.columns | rows.data.carried).nan_to_num_(0.0)

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -13,11 +15,11 @@ from dbnkit.cpds.parametrised import memoised
 from dbnkit.cpds.residuals import Roots
 from dbnkit.cpds.samplers import Linear
 from dbnkit.cpds.slots import Constant, Covariance, Slot
-from dbnkit.cpds.switching import Switching
+from dbnkit.cpds.switching import QuickNormal, Switching
 from dbnkit.cpds.terms import Term
 from dbnkit.cpds.tsqr import tsqr
 from dbnkit.errors import DeclarationError
-from dbnkit.network.factors import View
+from dbnkit.network.factors import Factor, Table, View
 from dbnkit.network.observations import Rows
 from dbnkit.network.variables import Continuous, state_values
 
@@ -114,6 +116,13 @@ class Regression(CPD):
         whiten = torch.linalg.solve_triangular(standard, self._residual_map(), upper=False)
         return whiten, factor.diagonal(dim1=-2, dim2=-1).log().sum(-1)
 
+    @memoised
+    def as_arrays(self) -> list[np.ndarray]:
+        """For NumPy: the offset, the weights, each channel's variance, `centre` and `scale`."""
+        offset, weights, factor = self.coefficients()
+        parts = offset, weights, factor.square().sum(-1), self.centre, self.scale
+        return [part.numpy(force=True) for part in parts]
+
     def log_radial(self, distances: Tensor, channels: int, states: Tensor) -> Tensor:
         """The log-density of white noise at squared `distances` `[H, steps]` from the origin."""
         return self._log_radial(distances, channels, states[:, None])
@@ -167,6 +176,11 @@ class Regression(CPD):
                 "states."
             ]
         return []
+
+    def _factor(self, view: View) -> Factor:
+        table = super()._factor(view)
+        assert isinstance(table, Table)
+        return replace(table, quick=QuickNormal(self, view)) if self.normal else table
 
     def _term(self, view: View, rows: Rows, shared: bool) -> Term:
         return Switching(self, view, rows)

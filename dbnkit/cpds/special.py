@@ -7,6 +7,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -31,6 +32,13 @@ def safe_log(values: Tensor) -> Tensor:
 def readable(tensor: Tensor) -> bool:
     """Whether the tensor has values to branch on, unlike a fake or a meta one."""
     return type(tensor) is Tensor and not tensor.is_meta
+
+
+def large_empty(like: Tensor, *shape: int) -> Tensor:
+    """`like.new_empty`. NumPy asks the system for huge pages, which are far quicker to fill."""
+    if readable(like) and like.is_cpu and like.dtype == torch.float64:
+        return torch.from_numpy(np.empty(shape))
+    return like.new_empty(shape)
 
 
 def log_poisson_tail(count: Tensor, rate: Tensor, largest: int) -> Tensor:

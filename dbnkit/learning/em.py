@@ -12,13 +12,14 @@ from torch import Tensor
 from tqdm import tqdm
 
 from dbnkit.cpds.base import CPD
+from dbnkit.cpds.parametrised import parameters_fixed
 from dbnkit.cpds.slots import Slot
 from dbnkit.display import TwoColumns
 from dbnkit.errors import DbnkitWarning, DeclarationError
 from dbnkit.learning.corpus import Corpus
 from dbnkit.learning.initialise import excerpt, initialise
 from dbnkit.learning.remote import RemoteCorpus
-from dbnkit.learning.steps import Statistics, learners, log_prior, maximize
+from dbnkit.learning.steps import Statistics, learners, maximize
 from dbnkit.network.dbn import DBN
 from dbnkit.network.values import Columns
 from dbnkit.runtime.engine import Engine
@@ -187,19 +188,24 @@ class _Fit:
         starts = [run[0].starts[0] for run in runs]
         return replace(report, starts=starts), self.observed | statistics
 
+    @parameters_fixed()
+    def _expect(self, wanted: list[CPD], settled: list[CPD]) -> tuple[float, float, Statistics]:
+        log_likelihood, statistics = self.corpus.expect(wanted, settled)
+        prior = sum(float(cpd.log_prior()) for cpd in (*settled, *self.cpds))
+        return log_likelihood, log_likelihood + prior, statistics
+
     def _climb(self, attempt: int, start: Start) -> tuple[FitReport, Statistics]:
         net, history, settled = self.net, start.history, list(self.observed)
         rounding = 1e-9 if self.corpus.engine.dtype == torch.float64 else 1e-5
-        log_likelihood, statistics = self.corpus.expect(self.cpds, settled)
-        objective = log_likelihood + log_prior(net)
+        log_likelihood, objective, statistics = self._expect(self.cpds, settled)
         while len(history) < self.max_iter and not start.stop:
             if self.checkpoint:
                 self.checkpoint.note(attempt, start)
             undo = snapshot(net)
             maximize(statistics)
             wanted = self.cpds if len(history) + 1 < self.max_iter else []
-            reached, following = self.corpus.expect(wanted, settled)
-            history.append(reached + log_prior(net))
+            reached, with_prior, following = self._expect(wanted, settled)
+            history.append(with_prior)
             gain = history[-1] - objective
             self.bar.set_postfix_str(f"objective {history[-1]:,.2f}", refresh=False)
             self.bar.update()

@@ -26,11 +26,6 @@ def learners(net: DBN) -> list[CPD]:
     return [cpd for cpd in parts(net) if cpd.own_parameters()]
 
 
-@torch.no_grad()
-def log_prior(net: DBN) -> float:
-    return sum(float(cpd.log_prior()) for cpd in learners(net))
-
-
 def accumulate(total: Statistics, cpd: CPD, statistics: Any) -> None:
     total[cpd] = total[cpd] + statistics if cpd in total else statistics
 

@@ -11,6 +11,8 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from dbnkit.network.observations import Rows
 from dbnkit.network.variables import Discrete, Ref, Variable
 
@@ -60,7 +62,8 @@ class Table:
 
     `bind` ties it to the data of some rows, and returns the term that computes it. A `shared`
     table is the same for every row, and its last axis has length 1. One that is not `real` holds
-    states or flags instead.
+    states or flags instead. `quick` is a short way to the same numbers in NumPy, for the few rows
+    of a stream, whose parameters are fixed. It gives None where it does not apply.
     """
 
     role: str
@@ -69,6 +72,7 @@ class Table:
     bind: Callable[[Rows], Any]
     shared: bool = False
     real: bool = True
+    quick: Callable[[Rows], np.ndarray | None] | None = None
 
 
 class Pin(NamedTuple):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 
@@ -55,13 +56,16 @@ class Observations:
                 observed = (v for v, _ in net[gate].given if v in columns)
                 data.at_run_start[gate] = {v: columns[v][start] for v in observed}
         for variable in {ref.variable for cpd in net for ref in cpd.parents if ref.continuous}:
-            data.carried[variable] = _carry_forward(columns[variable], data.time)
+            values = columns[variable]
+            data.carried[variable] = (
+                _carry_forward(values, data.time) if data.gappy(variable) else values
+            )
         return data
 
     def gappy(self, variable: Variable) -> bool:
         """Whether any value of a continuous variable is missing."""
         if variable not in self._gappy:
-            self._gappy[variable] = bool(np.isnan(self.columns[variable]).any())
+            self._gappy[variable] = math.isnan(self.columns[variable].max())
         return self._gappy[variable]
 
 
@@ -138,23 +142,21 @@ def runs_end(net: DBN, gate: Variable, columns: Columns) -> tuple[np.ndarray, np
     if gate in columns:
         before = columns[gate][:-1]
         return before == (0 if isinstance(gate, Counter) else 1), before == MISSING
-    held = np.stack([columns[v] for v in net.held_by(gate) if not v.hidden])
-    seen = (held[:, 1:] != MISSING) & (held[:, :-1] != MISSING)
-    changed = (seen & (held[:, 1:] != held[:, :-1])).any(axis=0)
-    return changed, ~changed & ~seen.all(axis=0)
+    changed = unseen = np.False_
+    for held in (columns[v] for v in net.held_by(gate) if not v.hidden):
+        seen = np.minimum(held[1:], held[:-1]) != MISSING
+        changed, unseen = changed | (seen & (held[1:] != held[:-1])), unseen | ~seen
+    return changed, unseen & ~changed
 
 
 def has_gaps(variable: Variable, values: np.ndarray) -> bool:
     """Whether a discrete variable is missing anywhere."""
-    return not isinstance(variable, Continuous) and bool((values == MISSING).any())
+    return not isinstance(variable, Continuous) and np.count_nonzero(values == MISSING) > 0
 
 
 def _carry_forward(values: np.ndarray, time: np.ndarray) -> np.ndarray:
     """Fill each gap with the last value of its sequence. Leading gaps stay NaN."""
-    missing = np.isnan(values)
-    if not missing.any():
-        return values
-    filled = values.copy()
+    missing, filled = np.isnan(values), values.copy()
     for channel in np.flatnonzero(missing.any(axis=0)):
         source = np.where(missing[:, channel] & (time > 0), 0, np.arange(len(values)))
         filled[:, channel] = values[np.maximum.accumulate(source), channel]

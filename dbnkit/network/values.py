@@ -109,7 +109,7 @@ def encode(variable: Variable, raw: Any, place: str, unit: str = "step") -> np.n
             f"{variable.name!r} has shape {list(values.shape)} in {place}; it must be [{unit}s]."
         )
     states = _states(variable, values)
-    if (states < MISSING).any():
+    if np.count_nonzero(states < MISSING):
         step = int(np.argmax(states < MISSING))
         raise DataError(
             f"{variable.name!r} is {values[step : step + 1].tolist()[0]!r} at {unit} {step} of "
@@ -153,7 +153,7 @@ def _encode_continuous(
             f"[{unit}s, {variable.channels}]."
         )
     numbers = values if values.dtype.kind in "fiub" else np.vectorize(_number, "d")(values)
-    if np.isinf(numbers).any():
+    if np.count_nonzero(np.isinf(numbers)):
         step, channel = np.argwhere(np.isinf(numbers))[0]
         label = variable.labels[channel] if variable.labels else int(channel)
         raise DataError(
@@ -183,6 +183,12 @@ def _numeric_labels(variable: Variable) -> tuple[Any, ...] | None:
 
 def _states(variable: Variable, values: np.ndarray) -> np.ndarray:
     """Each value's state: -1 if it is missing, and -2 if it is none of the variable's."""
+    if (
+        values.dtype.kind == "i"
+        and not isinstance(variable, Counter)
+        and not _numeric_labels(variable)
+    ):
+        return np.where(values < variable.size, values, -2).astype(np.int64, copy=False)
     if values.dtype.kind in "fiub" and _numeric_labels(variable) is None:
         return _positions(variable, values.astype(np.float64))
     known = {label: state for state, label in enumerate(getattr(variable, "labels", None) or ())}

@@ -25,6 +25,8 @@ Backend = Literal["auto", "torch", "numba"]
 # Compiling a loop takes seconds, and loading one from the cache a fraction of a second. A job is
 # compiled if that saves this many seconds each time that it runs.
 WORTH = 0.1
+# A stream that has taken this many steps of one kind is expected to go on.
+STREAM_STEPS = 8
 
 # Rough times on a CPU, in seconds.
 CALL = 4e-6  # a call of torch on a small tensor
@@ -53,6 +55,7 @@ class Job(NamedTuple):
 FILTER, SMOOTH = Job(), Job(3)
 VITERBI, DRAWS = Job(2, maxima=True), Job(2, draws=True)
 LOGS = Job(logs=True)
+STREAM = Job(math.inf, logs=True)
 FIT = Job(3 * 8)  # a fit is taken to have at least 8 iterations
 
 
@@ -129,7 +132,9 @@ def describe(backend: Backend, device: torch.device, program: Program) -> dict[s
         )
 
     jobs = {"fit": FIT, "smooth": SMOOTH, "viterbi": VITERBI, "filter": FILTER}
-    return {name: threshold(job) for name, job in jobs.items()}
+    live = choose_route(backend, device, program, np.ones(1, np.int64), STREAM).compiled
+    stream = f"numba after {STREAM_STEPS} steps" if live else "torch, which is the faster here"
+    return {name: threshold(job) for name, job in jobs.items()} | {"stream": stream}
 
 
 @torch.no_grad()

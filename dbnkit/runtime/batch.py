@@ -49,7 +49,7 @@ class Values(dict[Term, Tensor]):
 
 
 def cast(table: Tensor, dtype: torch.dtype) -> Tensor:
-    return table.to(dtype) if table.is_floating_point() else table
+    return table if table.dtype is dtype or not table.is_floating_point() else table.to(dtype)
 
 
 class Chunk(NamedTuple):
@@ -156,18 +156,22 @@ class Batch:
         """The `[..., rows]` of all the chunks, as `[steps, ...]` in the order of the data."""
         joined = torch.cat([part.movedim(-1, 0) for part in parts])
         in_order = len(self.lengths) == 1 and isinstance(self.segments[0].layout, EndToEnd)
-        return joined if in_order and self._steps is None else joined.index_select(0, self._places)
+        return (
+            joined
+            if in_order and self._steps is None
+            else joined.index_select(0, self.tensor(self.places))
+        )
 
     def split(self, values: Tensor) -> list[Tensor]:
         """`[steps, ...]` as one tensor for each sequence."""
         return list(values.split(self.data.lengths.tolist()))
 
     @cached_property
-    def _places(self) -> Tensor:
+    def places(self) -> np.ndarray:
         """`[steps]`: where each one's row stands among those of all the chunks."""
         places = np.empty_like(self.first)
         places[np.concatenate([s.layout.rows for s in self.segments])] = np.arange(len(places))
-        return self.tensor(places if self._steps is None else np.repeat(places, self._steps))
+        return places if self._steps is None else np.repeat(places, self._steps)
 
     def _cut(self, program: Program, layout: Packed | EndToEnd) -> list[tuple[slice, slice]]:
         """The rows and the time slices of each chunk. No time slice is divided."""

@@ -11,6 +11,7 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import torch
@@ -23,7 +24,7 @@ from dbnkit.compiler.program import Program, Query
 from dbnkit.compiler.step import Step
 from dbnkit.network.factors import Axes, Table
 from dbnkit.network.observations import NO_ROWS
-from dbnkit.runtime.batch import Chunk, Segment, Values
+from dbnkit.runtime.batch import Chunk, Segment, Values, cast
 from dbnkit.runtime.packing import EndToEnd
 from dbnkit.runtime.semirings import MaxProduct, Semiring, exp_
 
@@ -31,6 +32,8 @@ from dbnkit.runtime.semirings import MaxProduct, Semiring, exp_
 THREAD_WORK = 2**19
 # A table is run through as a list if at most this share of its entries are not zero.
 SPARSE_SHARE = 0.2
+
+_STORAGE: WeakKeyDictionary[Step, dict[Axes, tuple]] = WeakKeyDictionary()
 
 
 class _Part(NamedTuple):
@@ -60,7 +63,7 @@ class CompiledTrellis:
             segment.layout.offsets,
             to_rows(self.step, self.step.incoming, alpha),
         )
-        self.alphas = np.empty((self.offsets[-1], math.prod(self.program.outgoing)))
+        self.alphas = np.empty((self.offsets[-1], self.program.states))
         self.scales, self.peaks = np.empty(len(self.alphas)), np.zeros(len(self.alphas))
 
         exact = MAXIMA if isinstance(semiring, MaxProduct) else LOGS
@@ -91,27 +94,23 @@ class CompiledTrellis:
 
         found: list[dict[Query, Tensor]] = [{} for _ in self.segment.chunks]
         for query, refs, pool, output in zip(queries, axes, pooled, outputs, strict=True):
-            values = torch.from_numpy(output)
             if not logs:
-                _convert(values, ~(self.plain if pool else self._plain_rows), exp_)
+                _convert(output, ~(self.plain if pool else self._plain_rows), exp_)
             if pool:
-                scale = (
-                    values.new_ones(len(values))
-                    if weights is None
-                    else weights[self.segment.sequences]
-                )
-                found[0][query] = self._tensor(scale.double()[None] @ values, refs)
+                if weights is not None:
+                    output *= weights[self.segment.sequences].numpy()[:, None]
+                found[0][query] = self._tensor(output.sum(0, keepdims=True), refs)
                 continue
             for chunk, answers in zip(self.segment.chunks, found, strict=True):
-                posterior = self._tensor(values[chunk.part], refs)
+                posterior = self._tensor(output[chunk.part], refs)
                 answers[query] = posterior if weights is None else posterior * weights[chunk.owner]
         return found, self._leaving(betas)
 
     def backtrack(self, last: Tensor, uniforms: Tensor | None) -> tuple[Tensor, Tensor]:
         """See `decoding.backtrack`."""
         messages, path = self._entering(last), np.empty(len(self.alphas), np.int64)
-        states = torch.arange(self.alphas.shape[1])[None]
-        order = from_rows(self.step, self.step.outgoing, states).flatten().numpy()
+        places = from_rows(self.step, self.step.outgoing, np.arange(self.program.states)[None])
+        order = places.numpy().flatten()
         chances = np.empty(0) if uniforms is None else uniforms.numpy()
         for part in self.parts:
             kernel = numba_source.backtrack(self.program, part.arithmetic, part.sparse)
@@ -121,18 +120,18 @@ class CompiledTrellis:
     def before(self, chunk: Chunk) -> Tensor:
         rows, offsets = np.arange(chunk.part.start, chunk.part.stop), self.offsets[:-1]
         entering = (offsets >= rows[0]) & (offsets <= rows[-1])
-        before = torch.empty(len(rows), self.first.shape[1], dtype=torch.float64)
+        before = np.empty((len(rows), self.first.shape[1]))
         if entering.sum() < len(rows):
-            before = self._logs(self.alphas[rows - 1], self._plain_rows[rows])
-        before[offsets[entering] - rows[0]] = torch.from_numpy(self.first[entering])
+            before = _logs(self.alphas[rows - 1], self._plain_rows[rows])
+        before[offsets[entering] - rows[0]] = self.first[entering]
         return self._tensor(before, self.step.incoming)
 
     def after(self, chunk: Chunk) -> Tensor:
-        logs = self._logs(self.alphas[chunk.part].copy(), self._plain_rows[chunk.part])
+        logs = _logs(self.alphas[chunk.part].copy(), self._plain_rows[chunk.part])
         return self._tensor(logs, self.step.outgoing)
 
     def last(self) -> Tensor:
-        logs = self._logs(self.alphas[self.offsets[1:] - 1], self.plain)
+        logs = _logs(self.alphas[self.offsets[1:] - 1], self.plain)
         return from_rows(self.step, self.step.outgoing, logs)
 
     def log_predictive(self, chunk: Chunk) -> Tensor:
@@ -147,7 +146,7 @@ class CompiledTrellis:
 
     @cached_property
     def _log_scales(self) -> np.ndarray:
-        return self._logs(self.scales.copy(), self._plain_rows).numpy() + self.peaks
+        return _logs(self.scales.copy(), self._plain_rows) + self.peaks
 
     def _filter(self, arithmetic: Arithmetic, sequences: np.ndarray) -> _Part:
         self.peaks[:] = 0.0
@@ -171,18 +170,16 @@ class CompiledTrellis:
         shape = self.step.shape(table.axes)
         array = np.empty((len(self.alphas), math.prod(shape)), float if table.real else np.int64)
         for chunk in self.segment.chunks:
-            rows, logs = torch.from_numpy(array[chunk.part]), self.values.once(chunk.terms[table])
+            rows, logs = array[chunk.part], self.values.once(chunk.terms[table])
+            target = from_rows(self.step, table.axes, rows)
             if table in self.step.factors:
                 peak = logs.amax(tuple(range(len(shape))))
                 self.peaks[chunk.part] += peak.numpy()
-                torch.sub(
-                    logs, peak.nan_to_num(neginf=0.0), out=from_rows(self.step, table.axes, rows)
-                )
-            else:
-                from_rows(self.step, table.axes, rows).copy_(logs)
-                self.peaks[chunk.part][np.isnan(array[chunk.part].max(1))] = np.nan
+                torch.sub(logs, peak.clamp_min_(self.semiring.lowest), out=target)
+            elif target.copy_(logs).is_floating_point() and np.isnan(rows.max()):
+                self.peaks[chunk.part][np.isnan(rows).any(1)] = np.nan
             if plain and table.real:
-                exp_(rows)
+                exp_(torch.from_numpy(rows))
         return array
 
     def _run(self, kernel: Kernel, part: _Part, *arrays: np.ndarray) -> None:
@@ -211,14 +208,11 @@ class CompiledTrellis:
         return room
 
     def _leaving(self, room: np.ndarray) -> Tensor:
-        logs = self._logs(room[:, : self.first.shape[1]], self.plain)
+        logs = _logs(room[:, : self.first.shape[1]].copy(), self.plain)
         return from_rows(self.step, self.step.incoming, logs)
 
-    def _logs(self, array: np.ndarray, plain: np.ndarray) -> Tensor:
-        return _convert(torch.from_numpy(array), plain, torch.log_)
-
-    def _tensor(self, rows: Tensor, axes: Axes) -> Tensor:
-        return from_rows(self.step, axes, rows).to(self.semiring.dtype)
+    def _tensor(self, rows: np.ndarray, axes: Axes) -> Tensor:
+        return cast(from_rows(self.step, axes, rows), self.semiring.dtype)
 
 
 @torch.no_grad()
@@ -241,17 +235,26 @@ def source(program: Program) -> str:
 
 def to_rows(step: Step, axes: Axes, table: Tensor) -> np.ndarray:
     """A tensor `[*axes, rows]` as the array `[rows, entries]` that a loop reads."""
-    order = map(axes.index, in_memory(axes, step.view.size))
-    array = table.detach().numpy().transpose(len(axes), *order)
-    kind = float if table.is_floating_point() else np.int64
+    array = table.numpy().transpose(_storage(step, axes)[1])
+    kind = float if array.dtype.kind == "f" else np.int64
     return np.ascontiguousarray(array, kind).reshape(len(array), -1)
 
 
-def from_rows(step: Step, axes: Axes, rows: Tensor) -> Tensor:
+def from_rows(step: Step, axes: Axes, rows: np.ndarray) -> Tensor:
     """The reverse, as a view."""
-    stored = in_memory(axes, step.view.size)
-    order = (1 + stored.index(axis) for axis in axes)
-    return rows.view(len(rows), *step.shape(stored)).permute(*order, 0)
+    shape, _, order = _storage(step, axes)
+    return torch.from_numpy(rows.reshape(len(rows), *shape).transpose(order))
+
+
+def _storage(step: Step, axes: Axes) -> tuple[tuple[int, ...], list[int], list[int]]:
+    """The shape of a stored row, the order of a tensor's dimensions in memory, and its inverse."""
+    if len(axes) == 1:
+        return (step.view.size(axes[0]),), [1, 0], [1, 0]
+    if axes not in (known := _STORAGE.setdefault(step, {})):
+        stored = in_memory(axes, step.view.size)
+        order = [len(axes), *map(axes.index, stored)]
+        known[axes] = step.shape(stored), order, np.argsort(order).tolist()
+    return known[axes]
 
 
 def nonzero_entries(
@@ -268,10 +271,17 @@ def nonzero_entries(
     return listed
 
 
-def _convert(rows: Tensor, chosen: np.ndarray, change: Callable[[Tensor], Tensor]) -> Tensor:
+def _convert(
+    rows: np.ndarray, chosen: np.ndarray, change: Callable[[Tensor], object]
+) -> np.ndarray:
     """Apply an in-place function to some of the rows."""
-    if chosen.all():
-        change(rows)
-    elif chosen.any():
-        rows[chosen] = change(rows[chosen])
+    if (count := np.count_nonzero(chosen)) == len(rows):
+        change(torch.from_numpy(rows))
+    elif count:
+        change(torch.from_numpy(some := rows[chosen]))
+        rows[chosen] = some
     return rows
+
+
+def _logs(rows: np.ndarray, plain: np.ndarray) -> np.ndarray:
+    return _convert(rows, plain, torch.log_)

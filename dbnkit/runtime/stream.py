@@ -1,40 +1,22 @@
-"""Filtering one step at a time, in constant time and memory."""
+"""What users see of online filtering: the stream, and the beliefs that each step gives."""
 
 from __future__ import annotations
 
 from collections import deque
-from collections.abc import Mapping
-from dataclasses import replace
-from functools import cached_property
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping
+from functools import cached_property, partial
+from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from dbnkit.compiler.codegen.torch_source import load
-from dbnkit.compiler.operations import Function
-from dbnkit.compiler.program import Program
-from dbnkit.compiler.step import opening_steps
-from dbnkit.network.factors import Axes, Table, View
-from dbnkit.network.observations import Rows
 from dbnkit.network.variables import Ref, Variable, is_derived
 from dbnkit.runtime.batch import cast
 from dbnkit.runtime.engine import Engine
-from dbnkit.runtime.forward_backward import Step as StepFunction
+from dbnkit.runtime.online import OnlineFilter, Turn
 from dbnkit.runtime.results import ByName
-from dbnkit.runtime.semirings import normalised
-from dbnkit.runtime.window import Window
 
-
-class _Turn(NamedTuple):
-    """One step, as far as a backward pass needs it."""
-
-    program: Program
-    rows: Rows
-    tables: list[Tensor]
-    before: Tensor
-    after: Tensor
+Beliefs = Callable[[bool], dict[Variable, Tensor]]  # as logs, or as probabilities
 
 
 class Update(ByName):
@@ -50,15 +32,18 @@ class Update(ByName):
     """
 
     def __init__(
-        self, step: int, logs: dict[Variable, Tensor], log_predictive: Tensor, lagged: Any
+        self, step: int, beliefs: Beliefs, log_predictive: Tensor, lagged: Beliefs | None
     ) -> None:
-        super().__init__({variable: values.exp() for variable, values in logs.items()})
-        self.step, self.log_predictive, self._logs = step, log_predictive, logs
-        self.lagged = None if lagged is None else ByName({v: p.exp() for v, p in lagged.items()})
+        super().__init__(beliefs(False))
+        self.step, self.log_predictive, self._beliefs = step, log_predictive, beliefs
+        self.lagged = None if lagged is None else ByName(lagged(False))
 
     @cached_property
     def log(self) -> ByName:
-        return ByName(self._logs)
+        return ByName(self._beliefs(True))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"log": self.log, "_beliefs": None}
 
 
 class Stream:
@@ -69,24 +54,19 @@ class Stream:
     """
 
     def __init__(self, engine: Engine, n: int | None, lag: int) -> None:
-        engine.place()
-        self._engine, self._n, self._lag = engine.frozen(), n, lag
-        self._ring = self._engine.sum
-        self._window = Window(self._engine, n)
-        self._turns: deque[_Turn] = deque(maxlen=lag + 1)
-        self._programs: dict[tuple, Program] = {}
-        self._steps: dict[tuple[Program, str], StepFunction] = {}
+        self._filter, self._n, self._lag = OnlineFilter(engine, n), n, lag
+        self._semiring = engine.sum
+        self._turns: deque[Turn] = deque(maxlen=lag + 1)
         self._total = torch.zeros(n or 1, dtype=torch.float64, device=engine.device)
 
     def __repr__(self) -> str:
-        return f"Stream({self._window.time} steps so far, n={self._n}, lag={self._lag})"
+        return f"Stream({self._filter.time} steps so far, n={self._n}, lag={self._lag})"
 
     @property
     def log_likelihood(self) -> Tensor:
         """log p(data so far): a number, or `[n]`."""
-        return self._for_caller(self._total.to(self._ring.dtype))
+        return self._for_caller(self._total)
 
-    @torch.no_grad()
     def update(self, values: Mapping[str, Any]) -> Update:
         """Take the next step and return the filtered beliefs.
 
@@ -94,101 +74,48 @@ class Stream:
         `[n]` if there are n sequences. NaN, None or -1 marks a missing value. A step that
         raises an error leaves the stream as it was.
         """
-        window, ring = self._window.advanced(values), self._ring
-        program, rows = self._program(window.view), window.rows
-        before = ring.ones(rows.count)
-        if self._turns:
-            last = self._turns[-1]
-            before = self._convert(last.after, last.program, program, rows, forwards=True)
-        tables = [self._evaluate(table, rows) for table in program.tables if not table.shared]
-        after = self._step(program, program.forward, rows)(before, *tables)
-        mass = ring.mass(after)
-        gain = sum((t.bind(rows).evaluate() for t in program.step.constants), mass.double())
-        turn = _Turn(program, rows, tables, before, after - mass.clamp_min(ring.lowest))
-
-        self._window, self._total = window, self._total + gain
+        turn = self._filter.advance(values)
+        self._total = self._total + turn.gain
         self._turns.append(turn)
         lagged = self._smooth_oldest() if len(self._turns) > self._lag > 0 else None
-        log_predictive = self._for_caller(gain.to(ring.dtype))
-        return Update(window.time - 1, self._beliefs(turn), log_predictive, lagged)
+        beliefs, gain = partial(self._beliefs, turn, ()), self._for_caller(turn.gain)
+        return Update(self._filter.time - 1, beliefs, gain, lagged)
 
-    def _smooth_oldest(self) -> dict[Variable, Tensor]:
+    def _smooth_oldest(self) -> Beliefs:
         turns = list(self._turns)
-        future = torch.zeros_like(turns[-1].after)
+        beta = torch.zeros_like(turns[-1].after)
         for later, earlier in zip(turns[:0:-1], turns[-2::-1], strict=True):
-            future = self._step(later.program, later.program.backward, later.rows)(
-                future, *later.tables
-            )
-            future = self._convert(
-                future, earlier.program, later.program, later.rows, forwards=False
-            )
-            future = self._ring.rescale(future)[0]
-        return self._beliefs(turns[0], future)
+            programs = earlier.step.program, later.step.program
+            beta = later.step.run(later.step.program.backward, later.tables, beta)
+            beta = self._filter.convert(beta, *programs, later.rows, forwards=False)
+            beta = self._semiring.rescale(beta)[0]
+        return partial(self._beliefs, turns[0], (beta,))
 
-    def _beliefs(self, turn: _Turn, *future: Tensor) -> dict[Variable, Tensor]:
-        step, logs = turn.program.step, {}
+    def _beliefs(self, turn: Turn, beta: tuple[Tensor, ...], logs: bool) -> dict[Variable, Tensor]:
+        program, found = turn.step.program, {}
+        step, gamma = program.step, self._normalised(sum(beta, turn.after), logs)
         for variable in step.view.sizes:
             if is_derived(variable):
                 continue
-            refs = (Ref(variable),)
-            if refs[0] in step.outgoing:
-                joint = self._ring.sum_down(sum(future, turn.after), step.outgoing, refs)
+            if (ref := Ref(variable)) in step.outgoing:
+                others = [
+                    dim - len(step.outgoing) for dim, x in enumerate(step.outgoing) if x != ref
+                ]
+                found[variable] = (
+                    (gamma.logsumexp if logs else gamma.sum)(others) if others else gamma
+                )
             else:
-                messages = [step.incoming, step.outgoing][: 1 + len(future)]
-                run = self._step(turn.program, turn.program.marginal(messages, refs), turn.rows)
-                joint = run(turn.before, *future, *turn.tables)
-            logs[variable] = self._for_caller(normalised(joint).T)
-        return logs
+                function = program.marginal([step.incoming, step.outgoing][: 1 + len(beta)], (ref,))
+                joint = turn.step.run(function, turn.tables, turn.before, *beta)
+                found[variable] = self._normalised(joint, logs)
+        return found
 
-    def _convert(
-        self, message: Tensor, earlier: Program, later: Program, rows: Rows, forwards: bool
-    ) -> Tensor:
-        """Carry a message between two steps whose latent variables differ.
-
-        A variable becomes latent when it goes missing, and stops being so once it has been seen
-        for long enough. Either way its value at the seam is known.
-        """
-        if earlier.step.view.latent == later.step.view.latent:
-            return message
-        sides: list[tuple[Axes, tuple[int, ...]]] = [
-            (tuple(ref.earlier() for ref in earlier.step.outgoing), earlier.outgoing),
-            (later.step.incoming, later.incoming),
-        ]
-        (source, _), (target, shape) = sides if forwards else sides[::-1]
-
-        def known(ref: Ref) -> Tensor:
-            return rows.tensor(rows.read(ref, rows.data.age if is_derived(ref.variable) else None))
-
-        for dim, ref in reversed(list(enumerate(source))):
-            if ref not in target:
-                index = known(ref).expand(*message.shape[:dim], 1, *message.shape[dim + 1 :])
-                message = message.gather(dim, index).squeeze(dim)
-        for dim, (ref, size) in enumerate(zip(target, shape, strict=True)):
-            trailing = message.ndim - dim - 1
-            if ref not in source:
-                certain = self._ring.one_hot(known(ref), size).view(size, *[1] * trailing, -1)
-                message = message.unsqueeze(dim) + certain
-            else:  # the age of a run may have outgrown its states
-                padding = (0, 0) * trailing + (0, size - message.shape[dim])
-                message = torch.nn.functional.pad(message, padding, value=-np.inf)
-        return message
-
-    def _program(self, view: View) -> Program:
-        net = self._engine.net
-        key = (view.latent, view.labelled, min(view.time, net.order))
-        if key not in self._programs:
-            time = min(view.time, opening_steps(net, view))
-            self._programs[key] = self._engine.program(replace(view, time=time))
-        return self._programs[key]
-
-    def _step(self, program: Program, function: Function, rows: Rows) -> StepFunction:
-        if (program, function) not in self._steps:
-            shared = (self._evaluate(table, rows) for table in program.tables if table.shared)
-            self._steps[program, function] = load(function)(self._ring, *shared)
-        return self._steps[program, function]
-
-    def _evaluate(self, table: Table, rows: Rows) -> Tensor:
-        return cast(table.bind(rows).evaluate(), self._ring.dtype)
+    def _normalised(self, message: Tensor, logs: bool) -> Tensor:
+        """`[*axes, n]` of logs as a belief `[n, *axes]`, or `[*axes]` for a single sequence."""
+        rows = message.movedim(-1, 0) if self._n else message
+        flat = rows.reshape(self._n, -1) if self._n else rows.flatten()
+        flat = flat.log_softmax(-1) if logs else flat.softmax(-1)
+        return flat.view(rows.shape if self._n else rows.shape[:-1])
 
     def _for_caller(self, values: Tensor) -> Tensor:
-        return values if self._n else values.squeeze(0)
+        return cast(values if self._n else values[0], self._semiring.dtype)

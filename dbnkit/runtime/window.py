@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Mapping
 from typing import Any
 
@@ -22,7 +21,7 @@ class Window:
 
     Attributes:
         time: The number of steps so far.
-        view, rows: Those of the newest step.
+        view, rows: Those of the newest step. The view's time stops at the network's order.
     """
 
     view: View
@@ -34,10 +33,18 @@ class Window:
         self._variables = list(net.variables.values())
         self._gates = gates(net)
         self._counters = [variable for variable in self._variables if is_derived(variable)]
+        self._held = {gate: net.held_by(gate) for gate in self._gates}
         self._depths = dict.fromkeys(self._variables, 0)
         for variable, lag in (ref for cpd in net for ref in cpd.parents):
             self._depths[variable] = max(self._depths[variable], lag)
         self._shape = (max(net.order, 1) + 1, n or 1)
+        self._blank = np.full(n or 1, MISSING)
+        self._times = np.arange(-self._shape[0], 0).repeat(n or 1)
+        self._newest = np.arange(len(self._times))[-(n or 1) :]
+        parents = {ref.variable for cpd in net for ref in cpd.parents}
+        self._regressors = [
+            v for v in self._variables if v in parents and isinstance(v, Continuous)
+        ]
         self._columns: Columns = {}
         self._carried: Columns = {}
         self._starts: dict[Variable, Columns] = {}
@@ -47,25 +54,29 @@ class Window:
 
     def advanced(self, values: Mapping[str, Any]) -> Window:
         """The window one step later."""
-        new, now = copy.copy(self), self._check(values)
+        new, now = object.__new__(Window), self._check(values)
+        vars(new).update(vars(self))
         new.time = self.time + 1
         new._columns = {v: self._push(self._columns.get(v), value) for v, value in now.items()}
         new._carried = {}
-        for variable, value in now.items():
-            if isinstance(variable, Continuous):
-                before = self._carried.get(variable)
-                value = value if before is None else np.where(np.isnan(value), before[-1], value)
-                new._carried[variable] = self._push(before, value)
+        for variable in self._regressors:
+            value, before = now[variable], self._carried.get(variable)
+            value = value if before is None else np.where(np.isnan(value), before[-1], value)
+            new._carried[variable] = self._push(before, value)
 
         latent = {
             v: v.size
             for v, column in new._columns.items()
             if v.hidden or (not is_derived(v) and has_gaps(v, column[-1 - self._depths[v] :]))
         }
-        ran_out = new._follow_runs(latent)
+        ran_out = new._follow_runs(latent) if self._gates else {}
         ordered = tuple((v, latent[v]) for v in self._variables if v in latent)
-        labelled = tuple(v for v, _ in ordered if v in now and (now[v] != MISSING).any())
-        new.view = View(ordered, labelled, self.time, causal=True)
+        labelled = tuple(
+            v
+            for v, _ in ordered
+            if now.get(v, self._blank) is not self._blank and (now[v] != MISSING).any()
+        )
+        new.view = View(ordered, labelled, min(self.time, self._shape[0] - 1), causal=True)
         new.rows = new._newest_rows(ran_out)
         return new
 
@@ -86,8 +97,8 @@ class Window:
             age = self._push(self._age[gate], np.where(ended, 0, self._age[gate][-1] + 1))
             sure = self._push(self._sure[gate], ended | (self._sure[gate][-1] & ~unknown))
             self._age[gate], self._sure[gate] = age, sure
-            self._engine.check_law_parents(gate, latent, not sure[-2:].all())
-            if not sure[-2:].all():
+            self._engine.check_law_parents(gate, latent, doubt := not sure[-2:].all())
+            if doubt:
                 latent[gate] = age_states(int(age[-2:].max()) + 1)
             before = self._starts.get(gate, {})
             self._starts[gate] = {
@@ -95,9 +106,10 @@ class Window:
                     before.get(v), np.where(ended, recent[v][-1], before.get(v, recent[v])[-1])
                 )
                 for v, _ in net[gate].given
+                if v not in self._held[gate]
             }
             # What a counter holds is the same at the run's start as at any step that shows it.
-            self._starts[gate].update({v: self._columns[v] for v in net.held_by(gate)})
+            self._starts[gate].update({v: self._columns[v] for v in self._held[gate]})
         return ran_out
 
     def _newest_rows(self, ran_out: Columns) -> Rows:
@@ -110,16 +122,15 @@ class Window:
 
         data = Observations(
             flat(self._columns),
-            time=np.arange(self.time - depth, self.time).repeat(count),
-            lengths=np.full(count, self.time),
+            time=self._times + self.time,
+            lengths=self._blank + 1 + self.time,
             stride=count,
-            ran_out={gate: np.tile(ended, depth) for gate, ended in ran_out.items()},
+            ran_out={gate: np.concatenate([ended] * depth) for gate, ended in ran_out.items()},
             age=flat(self._age),
             at_run_start={counter: flat(parents) for counter, parents in self._starts.items()},
             carried=flat(self._carried),
         )
-        steps = np.arange((depth - 1) * count, depth * count)
-        return Rows(data, steps, None, count, self._engine.device)
+        return Rows(data, self._newest, None, count, self._engine.device)
 
     def _push(self, array: np.ndarray | None, value: np.ndarray) -> np.ndarray:
         if array is None:
@@ -150,6 +161,9 @@ class Window:
                 raise DataError(
                     f"The counter {variable.name!r} must be given at every step or none."
                 )
+            if raw is None and variable.hidden:
+                now[variable] = self._blank
+                continue
             if raw is None:
                 channels = [variable.size] * isinstance(variable, Continuous)
                 raw = np.full((count, *channels), np.nan)

@@ -76,7 +76,9 @@ class Envelope:
         """The mean and deviation of each channel, given the others that are present: `[T, D]`."""
         values, state = sequence[variable], _states(sequence, variable, context)
         standard = (values - self.centre[state]) / self.scale[state]
-        missing = np.isnan(standard)
+        if not (missing := np.isnan(standard)).any():
+            own, scale = self.precision.diagonal(), self.scale[state]
+            return values - scale * (standard @ self.precision) / own, scale / np.sqrt(own)
         pull = np.nan_to_num(standard) @ self.precision
         own, counts = np.tile(self.precision.diagonal(), (len(values), 1)), missing.sum(1)
         for count in np.unique(counts[(counts > 0) & (counts < variable.size)]):

@@ -1,4 +1,4 @@
-"""The causal recurrence from signals to scores. Whole sequences and live rows both run through it.
+"""The causal recurrence from signals to scores.
 
 Each signal is taken relative to its sequence's own past, and summed over trailing windows. A sum
 becomes evidence, in nats, on a scale that the fleet sets. A step's score pools all the evidence.
@@ -32,7 +32,7 @@ class Baseline:
 
     Attributes:
         mean, variance: `[C]`, the fleet's.
-        weights: `[2]`, the number of steps for which each of the two counts.
+        weights: `[2]`, the number of steps for which each of the two counts, or `[2, C, 1]`.
     """
 
     mean: np.ndarray
@@ -88,10 +88,7 @@ class Gauge:
         return self.weigh(family, sums / self.units.T[..., None])
 
     def weigh(self, family: Family, standard: np.ndarray) -> np.ndarray:
-        """Maxima that are wider than the model says are taken to have a heavier tail too."""
-        excess = (nats(family, standard) - self.location[:, None]) / self.scale[:, None]
-        shape = np.maximum(HEAVIEST * (1 - 1 / self.scale[:, None]), 1e-12)
-        return np.minimum(excess, np.log1p(shape * excess.clip(0)) / shape)
+        return weigh(nats(family, standard), self.location[:, None], self.scale[:, None])
 
 
 @dataclass(frozen=True)
@@ -117,7 +114,11 @@ class Calibration:
 
     def scores(self, adapted: Signals, skip: int = 0) -> np.ndarray:
         """`[T - skip]`, from signals that have been through their baselines."""
-        evidence = np.concatenate([g.evidence(f, adapted[f], skip) for f, g in self.gauges.items()])
+        gauges = self.gauges.items()
+        return self.pool(np.concatenate([g.evidence(f, adapted[f], skip) for f, g in gauges]))
+
+    def pool(self, evidence: np.ndarray) -> np.ndarray:
+        """The score, from the evidence of every family and window along the first axis."""
         peak = evidence.max(0)
         return self.rescale(peak + np.log(np.exp(evidence - peak).sum(0)))
 
@@ -175,7 +176,17 @@ def sizes(
 
 def nats(family: Family, standard: np.ndarray) -> np.ndarray:
     """The surprisal of sums that are measured in their units, up to a constant."""
-    return standard if family.in_nats else FREEDOM / 2 * np.log1p(standard**2 / FREEDOM)
+    return standard if family.in_nats else student_nats(standard)
+
+
+def student_nats(standard: np.ndarray) -> np.ndarray:
+    return FREEDOM / 2 * np.log1p(standard**2 / FREEDOM)
+
+
+def weigh(surprisal: np.ndarray, location: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    """Maxima that are wider than the model says are taken to have a heavier tail too."""
+    excess, shape = (surprisal - location) / scale, np.maximum(HEAVIEST * (1 - 1 / scale), 1e-12)
+    return np.minimum(excess, np.log1p(shape * np.maximum(excess, 0)) / shape)
 
 
 def part(signals: Signals, start: int, end: int | None) -> Signals:

@@ -18,7 +18,7 @@ from dbnkit.network.dbn import DBN
 from dbnkit.network.observations import length
 from dbnkit.network.values import MISSING, Columns
 from dbnkit.network.variables import Continuous, Discrete, Variable
-from dbnkit.runtime.stream import Stream
+from dbnkit.runtime.online import Turn
 
 Kind = Literal["residual", "spread", "level", "surprisal", "rival", "toggle"]
 
@@ -148,10 +148,10 @@ class Reference:
                 for v in parts[0]
             }
 
-    def latest(self, stream: Stream, codes: np.ndarray | None) -> Steps:
-        """The step that a stream of this model took last. `codes` are the switches' at the step
+    def latest(self, turn: Turn, codes: np.ndarray | None) -> Steps:
+        """The step that a filter of this model just took. `codes` are the switches' at the step
         before it, and at it."""
-        steps = self._steps(*terms.latest(stream, self._jitter))
+        steps = self._steps(*terms.latest(turn, self._jitter))
         if self.switchboard and codes is not None:
             steps.signals[TOGGLES] = self.switchboard.surprisal(codes)[:, 1:]
         return steps

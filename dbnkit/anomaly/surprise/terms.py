@@ -7,29 +7,29 @@ still to come out of the compiled step. Their surprisals therefore add up to the
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from itertools import pairwise
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from dbnkit.compiler.codegen.torch_source import load
-from dbnkit.compiler.operations import Function
 from dbnkit.compiler.program import Program
 from dbnkit.cpds.regression import Regression
-from dbnkit.cpds.terms import Density
+from dbnkit.cpds.terms import flat_state, grid
 from dbnkit.network.dbn import DBN
-from dbnkit.network.factors import Axes, Table
+from dbnkit.network.factors import Axes, Table, View
 from dbnkit.network.observations import Rows
 from dbnkit.network.values import Columns
 from dbnkit.network.variables import Continuous, Ref, Variable, is_derived
 from dbnkit.runtime.backends import LOGS
-from dbnkit.runtime.batch import cast
 from dbnkit.runtime.engine import Engine
 from dbnkit.runtime.inference import Inference
+from dbnkit.runtime.live_step import LiveStep
+from dbnkit.runtime.online import Turn
 from dbnkit.runtime.semirings import normalised
-from dbnkit.runtime.stream import Stream
 
 # A variable whose hidden parents have more joint states than this has no rivals.
 MOST_RIVALS = 64
@@ -85,160 +85,196 @@ def predict(
     """
     for batch in engine.batches(sequences, LOGS, runs=False, causal=True):
         inference, parts = Inference(batch, engine.sum, logs=True), []
-        for each, chunk in inference.chunks():
-            bound = each.segment.shared | chunk.terms | chunk.constants
+        for trellis, chunk in inference.chunks():
+            bound = trellis.segment.shared | chunk.terms | chunk.constants
             tables = {table: inference.values[term] for table, term in bound.items()}
-            before = each.before(chunk)
-            parts.append(
-                _Step(engine, each.segment.program, chunk.rows, before, tables).reveal(jitter)
-            )
+            step = LiveStep(engine, trellis.segment.program, chunk.rows)
+            gain = trellis.log_predictive(chunk) + sum(inference.values.of(chunk.constants))
+            before = normalised(trellis.before(chunk)).nan_to_num(-math.inf, neginf=-math.inf)
+            parts.append(_reveal(Turn(step, chunk.rows, tables, before, before, gain), jitter))
+        ends = batch.data.lengths.cumsum()[:-1]
         joined = {
             variable: [
-                batch.split(batch.by_step(list(field)).cpu())
+                np.split(np.concatenate(field)[batch.places], ends)
                 for field in zip(*(part[variable] for part in parts), strict=True)
             ]
             for variable in parts[0]
         }
         for i, position in enumerate(batch.positions):
-            yield position, {v: Terms(*(f[i].numpy() for f in fs)) for v, fs in joined.items()}
+            yield position, {v: Terms(*(f[i] for f in fields)) for v, fields in joined.items()}
 
 
-@torch.no_grad()
-def latest(stream: Stream, jitter: Mapping[Variable, np.ndarray]) -> tuple[Columns, Prediction]:
-    """The values and the terms of the step that a stream took last, as a sequence of one step."""
-    engine, turn = stream._engine, stream._turns[-1]
-    program, rows = turn.program, turn.rows
-    tables = dict(zip((t for t in program.tables if not t.shared), turn.tables, strict=True))
-    for table in (*program.tables, *program.step.constants):
-        if table not in tables:
-            tables[table] = cast(table.bind(rows).evaluate(), engine.dtype)
-    found = _Step(engine, program, rows, turn.before, tables).reveal(jitter)
-    values = {variable: rows.read(Ref(variable)) for variable in rows.data.columns}
-    return values, {
-        variable: Terms(*(field.movedim(-1, 0).cpu().numpy() for field in fields))
-        for variable, fields in found.items()
-    }
+def latest(turn: Turn, jitter: Mapping[Variable, np.ndarray]) -> tuple[Columns, Prediction]:
+    """The values and the terms of a step that was just filtered, as a sequence of one step."""
+    rows = turn.rows
+    return {variable: rows.read(Ref(variable)) for variable in rows.data.columns}, _reveal(
+        turn, jitter
+    )
 
 
-class _Step:
-    """Rows of one program, with their incoming messages. Tensors have the rows last."""
+class _Stage(NamedTuple):
+    """The revealing of one variable.
 
-    def __init__(
-        self,
-        engine: Engine,
-        program: Program,
-        rows: Rows,
-        before: Tensor,
-        tables: dict[Table, Tensor],
-    ) -> None:
-        self.net, self.ring, self.program = engine.net, engine.sum, program
-        self.rows, self.before, self.tables = rows, before, tables
-        self.view = program.step.view
-        self.unseen = {table for table in tables if self._is_evidence(table)}
+    Attributes:
+        axes: Its latent parents, or None if they do not exist yet.
+        unseen: The tables that are still left out: its own, and those of later variables.
+        fit: Its own table over the `rivals`, if there is one, and that of its value if it is latent.
+    """
 
-    def reveal(self, jitter: Mapping[Variable, np.ndarray]) -> dict[Variable, tuple[Tensor, ...]]:
-        """The fields of each variable's `Terms`."""
-        found, mass = {}, self.ring.mass(self.before)
-        for variable in watched(self.net):
-            cpd, earlier = self.net[variable], mass
-            axes = self.view.axes(*cpd.given)
-            exists = all(ref.lag <= self.view.time for ref in axes)
-            belief = self._belief(axes) if exists else None
-            self.unseen -= {t for t in self.unseen if _owner(self.net, t.variable) == variable}
-            mass = self._mass()
-            rivals = self._rivals(variable, axes, belief)
-            moments = [self.ring.ones(0, self.rows.count)] * 2
-            if isinstance(cpd, Regression):
-                mean, variance, trust = self._moments(cpd, belief, jitter)
-                moments, rivals = [mean, variance.sqrt()], rivals * trust
-            found[variable] = ((earlier - mass).nan_to_num(torch.inf, torch.inf), rivals, *moments)
-        return found
-
-    def _is_evidence(self, table: Table) -> bool:
-        """Whether a table says what was observed, rather than how latent variables behave."""
-        if table.variable.hidden or not self.tables[table].is_floating_point():
-            return False
-        return table.role == "seen" or table.variable not in self.view.sizes
-
-    def _run(self, function: Function) -> Tensor:
-        """Apply a function of the step without the evidence that is still unseen."""
-        shared, batched = list[Tensor](), list[Tensor]()
-        for table in self.program.tables:
-            values = self.tables[table]
-            values = torch.zeros_like(values) if table in self.unseen else values
-            (shared if table.shared else batched).append(values)
-        return load(function)(self.ring, *shared)(self.before, *batched)
-
-    def _mass(self) -> Tensor:
-        seen = (self.tables[t] for t in self.program.step.constants if t not in self.unseen)
-        return sum(seen, self.ring.mass(self._run(self.program.forward)))
-
-    def _belief(self, axes: Axes) -> Tensor:
-        """`[*axes, rows]` in logs. It is flat after a step that the model rules out."""
-        if not axes:
-            return self.ring.ones(self.rows.count)
-        joint = self._run(self.program.marginal([self.program.step.incoming], axes))
-        flat = -math.log(math.prod(joint.shape[:-1]))
-        return normalised(joint).nan_to_num(flat, neginf=-torch.inf)
-
-    def _rivals(self, variable: Variable, axes: Axes, belief: Tensor | None) -> Tensor:
-        ring, hidden = self.ring, rival_axes(self.net, variable)
-        own = [t for t in self.tables if t.variable == variable and t.role == "p"]
-        own = [t for t in own if t.axes[: len(axes)] == axes]
-        if not hidden or belief is None or not own:
-            return ring.ones(rival_count(self.net, variable), self.rows.count)
-        fit = self.tables[own[-1]]  # any before it serves the first steps
-        if variable in self.view.sizes:  # it is missing somewhere, so its table has all its states
-            seen = (v for t, v in self.tables.items() if (t.variable, t.role) == (variable, "seen"))
-            fit = ring.sum(sum(seen, fit), (len(axes),))
-        others = tuple(dim for dim, ref in enumerate(axes) if ref in hidden)
-        by_state = ring.sum_down(fit + belief.logsumexp(others, keepdim=True), axes, hidden)
-        return (by_state - ring.mass(fit + belief)).flatten(0, -2).nan_to_num(0.0)
-
-    def _moments(
-        self, cpd: Regression, belief: Tensor | None, jitter: Mapping[Variable, np.ndarray]
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        """The prediction's mean and variance, `[D, rows]`, and `[rows]` how far it can be trusted:
-        the least share of a channel's variance that is not due to missing regressors."""
-        size, count, scored = cpd.child.size, self.rows.count, self.rows.time >= cpd.order
-        result = cpd.centre.new_full((2 * size + 1, count), torch.nan)
-        if belief is not None and scored.any():
-            rows, index = self.rows.where(scored), self.rows.tensor(np.flatnonzero(scored))
-            state, means = cpd.predict(*Density(cpd, self.view, rows, shared=False).parents)
-            _, weights, factor = cpd.coefficients()
-            share = belief[..., index].double().exp()[..., None]
-
-            def expected(values: Tensor) -> Tensor:
-                return (share * values).reshape(-1, len(index), size).sum(0)
-
-            mean = expected(means)
-            known = total = expected(factor.square().sum(-1)[state] + (means - mean).square())
-            if (stale := _staleness(cpd, rows, jitter)) is not None:
-                total = known + expected(
-                    torch.einsum("...dq,...q->...d", weights.square()[state], stale)
-                )
-            trust = known / total
-            mean = torch.where(trust > 0.5, mean, torch.nan)
-            result[:, index] = torch.cat([mean, total, trust.amin(1, True)], 1).T
-        return result[:size], result[size:-1], result[-1].nan_to_num(0.0)
+    variable: Variable
+    axes: Axes | None
+    unseen: list[Table]
+    rivals: Axes
+    fit: list[Table]
 
 
-def _staleness(cpd: Regression, rows: Rows, jitter: Mapping[Variable, np.ndarray]) -> Tensor | None:
-    """`[steps, regressors]`: about the square error of each one that was filled from the past.
+_STAGES: WeakKeyDictionary[Program, list[_Stage]] = WeakKeyDictionary()
+
+
+def _stages(net: DBN, program: Program) -> list[_Stage]:
+    view, tables, stages = program.step.view, [*program.tables, *program.step.constants], []
+    # Evidence says what was observed, rather than how latent variables behave.
+    unseen = [t for t in tables if t.real and not t.variable.hidden]
+    unseen = [t for t in unseen if t.role == "seen" or t.variable not in view.sizes]
+    for variable in watched(net):
+        axes, own = view.axes(*net[variable].given), [t for t in tables if t.variable == variable]
+        # Any table before the last serves the first steps.
+        fit = [t for t in own if t.role == "p" and t.axes[: len(axes)] == axes][-1:]
+        fit += [t for t in own if t.role == "seen" and fit]
+        exists = all(ref.lag <= view.time for ref in axes)
+        stages.append(
+            _Stage(variable, axes if exists else None, unseen, rival_axes(net, variable), fit)
+        )
+        unseen = [table for table in unseen if _owner(net, table.variable) != variable]
+    return stages
+
+
+@np.errstate(divide="ignore", invalid="ignore")
+def _reveal(turn: Turn, jitter: Mapping[Variable, np.ndarray]) -> Prediction:
+    """The terms of a turn's rows. Until the last line, arrays have the rows last."""
+    net, program, count = turn.step.engine.net, turn.step.program, turn.rows.count
+    if program not in _STAGES:
+        _STAGES[program] = _stages(net, program)
+    stages, masses, found = _STAGES[program], [], []
+    for stage in stages:
+        mass, belief = _predicted(turn, stage) if masses or stage.axes else (0.0, np.zeros(count))
+        masses.append(mass if masses else 0.0)
+        cpd, known = net[stage.variable], None if stage.axes is None else belief
+        rivals, mean = _rivals(turn, stage, known), np.empty((0, count))
+        deviation = mean
+        if isinstance(cpd, Regression):
+            mean, deviation, trust = _moments(cpd, program.step.view, turn.rows, known, jitter)
+            rivals *= trust
+        found.append((rivals.T, mean.T, deviation.T))
+    masses.append(_array(turn.gain))
+    surprisals = (np.fmin(earlier - later, np.inf) for earlier, later in pairwise(masses))
+    return {s.variable: Terms(x, *f) for s, x, f in zip(stages, surprisals, found, strict=True)}
+
+
+def _predicted(turn: Turn, stage: _Stage) -> tuple[np.ndarray, np.ndarray]:
+    """The log-probability of what was revealed before a stage, and given that, the belief about
+    its axes in logs. The belief is flat after a step that the model rules out."""
+    program, axes = turn.step.program, stage.axes or ()
+    tables = turn.tables | {table: torch.zeros_like(turn.tables[table]) for table in stage.unseen}
+    function = program.marginal([program.step.incoming], axes)
+    joint = _array(turn.step.run(function, tables, turn.before))
+    mass = _log_sum(joint, range(len(axes)))
+    belief = np.where(mass > -np.inf, joint - mass, -math.log(joint.size / turn.rows.count))
+    return sum((_array(tables[table]) for table in program.step.constants), mass.ravel()), belief
+
+
+def _rivals(turn: Turn, stage: _Stage, belief: np.ndarray | None) -> np.ndarray:
+    if not stage.rivals or belief is None or not stage.fit:
+        return np.zeros((rival_count(turn.step.engine.net, stage.variable), turn.rows.count))
+    axes, fit = stage.axes or (), sum(_array(turn.tables[table]) for table in stage.fit)
+    if len(stage.fit[0].axes) > len(
+        axes
+    ):  # it is missing somewhere, so its table has all its states
+        fit = _log_sum(fit, [len(axes)]).squeeze(len(axes))
+    hidden = [dim for dim, ref in enumerate(axes) if ref in stage.rivals]
+    others = [dim for dim in range(len(axes)) if dim not in hidden]
+    by_state = _log_sum(fit + _log_sum(belief, hidden), others) if others else fit
+    ratios = (by_state - _log_sum(fit + belief, range(len(axes)))).reshape(-1, turn.rows.count)
+    return np.where(np.isnan(ratios), 0.0, ratios.clip(-1e300, 1e300))
+
+
+def _moments(
+    cpd: Regression,
+    view: View,
+    rows: Rows,
+    belief: np.ndarray | None,
+    jitter: Mapping[Variable, np.ndarray],
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The prediction's mean and deviation, `[D, rows]`, and `[rows]` how far it can be trusted:
+    the least share of a channel's variance that is not due to missing regressors."""
+    size, scored = cpd.child.size, np.flatnonzero(rows.time >= cpd.order)
+    mean, deviation = np.full((2, size, rows.count), np.nan)
+    trust = np.zeros(rows.count)
+    if belief is None or not len(scored):
+        return mean, deviation, trust
+    if len(scored) < rows.count:
+        rows = rows.where(rows.time >= cpd.order)
+    offset, weights, noise, centre, scale = cpd.as_arrays()
+    inputs, stale = _regressors(cpd, rows, centre, scale, jitter)
+    discrete = [ref for ref in cpd.given if not ref.continuous]
+    states = [grid(ref, view.axes(*discrete), view, rows) for ref in discrete]
+    state = flat_state(states, cpd.parent_shape, np.zeros(1, np.int64))
+    state, share = state.reshape(-1, state.shape[-1]), np.exp(belief[..., scored])
+
+    def applied(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+        """`[H, steps, D]`: the matrix of each of the H states that a step may be in."""
+        if state.shape[1] == 1:
+            return vectors @ matrices[state[:, 0]].mT
+        return np.einsum("htdq,tq->htd", matrices[state], vectors)
+
+    def expected(values: np.ndarray) -> np.ndarray:
+        return np.einsum("ht,htd->dt", share.reshape(len(state), -1), values)
+
+    means = offset[state] + applied(weights, inputs)
+    centred = expected(means)
+    known = total = expected(noise[state] + (means - centred.T) ** 2)
+    if stale is not None:
+        total = known + expected(applied(weights**2, stale))
+    sure = known / total
+    mean[:, scored], deviation[:, scored] = np.where(sure > 0.5, centred, np.nan), np.sqrt(total)
+    trust[scored] = np.fmax(sure.min(0), 0.0)
+    return mean, deviation, trust
+
+
+def _regressors(
+    cpd: Regression,
+    rows: Rows,
+    centre: np.ndarray,
+    scale: np.ndarray,
+    jitter: Mapping[Variable, np.ndarray],
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """`[steps, regressors]` twice: their values, and about the square error of each one that was
+    filled from the past, if any was.
 
     However long the gap, the channel's present value shows how far it has moved. While that is
     missing too, it may be anywhere.
     """
-    gaps = [np.isnan(rows.read(ref)) for ref in cpd.regressors]
-    if not any(gap.any() for gap in gaps):
-        return None
-    errors = []
-    for ref, gap in zip(cpd.regressors, gaps, strict=True):
-        moved = rows.tensor(rows.read(Ref(ref.variable))) - cpd.read_regressor(ref, rows)
-        anywhere = 2 * cpd.scale[cpd._channels[ref]].square()
-        error = torch.where(moved.isnan(), anywhere, moved**2 + rows.tensor(jitter[ref.variable]))
-        errors.append(error * rows.tensor(gap))
-    return torch.cat(errors, -1)
+
+    def joined(read: Callable[[Ref], np.ndarray]) -> np.ndarray:
+        return np.concatenate([np.empty((len(rows.steps), 0)), *map(read, cpd.regressors)], 1)
+
+    if not (gaps := np.isnan(inputs := joined(rows.read))).any():
+        return inputs, None
+    inputs, width = joined(lambda ref: rows.read(ref, rows.data.carried)), gaps.shape[1]
+    inputs = np.where(np.isnan(inputs), centre[:width], inputs)
+    moved = joined(lambda ref: rows.read(Ref(ref.variable))) - inputs
+    restless = np.concatenate([jitter[ref.variable] for ref in cpd.regressors])
+    return inputs, gaps * np.where(np.isnan(moved), 2 * scale[:width] ** 2, moved**2 + restless)
+
+
+def _log_sum(logs: np.ndarray, dims: Iterable[int]) -> np.ndarray:
+    """Log-sum-exp, which keeps the dimensions."""
+    peak = np.fmax(logs.max(over := tuple(dims), keepdims=True), -1e300)
+    return np.log(np.exp(logs - peak).sum(over, keepdims=True)) + peak
+
+
+def _array(tensor: Tensor) -> np.ndarray:
+    return tensor.numpy(force=True).astype(float, copy=False)
 
 
 def _owner(net: DBN, variable: Variable) -> Variable:

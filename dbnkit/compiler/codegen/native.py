@@ -31,6 +31,7 @@ Argument = np.ndarray | int
 # Sums may be taken in any order. numba's other licences would assume that nothing is infinite.
 _REORDER = {"reassoc", "contract"}
 _LOOPS: dict[str, Callable[..., None]] = {}
+_POINTER = (ctypes.c_char * 0).from_buffer  # which refuses an array that is not contiguous
 _LOCK = threading.Lock()
 
 
@@ -84,7 +85,7 @@ def _compile(source: str, arguments: tuple[Argument, ...], reorder: bool) -> Cal
         compiled = build(False)
     prototype = ctypes.CFUNCTYPE(None, *(ctypes.c_void_p if k else ctypes.c_int64 for k in kinds))
     namespace["compiled"], function = compiled, prototype(compiled.address)
-    return lambda *given: function(*map(_address, given))
+    return lambda *given: function(*[a if type(a) is int else _POINTER(a) for a in given])
 
 
 def _through_cache(build: Callable[[bool], Any], file: Path, source: str) -> Any:
@@ -131,10 +132,3 @@ def _environment() -> str:
             numba.extending.register_jitable(_nrt=False, **options)(function)
     code = inspect.getsource(arithmetic) + inspect.getsource(sys.modules[__name__])
     return f"{code}{numba.__version__}{sys.version}{get_host_cpu_features().flatten()}"
-
-
-def _address(argument: Argument) -> int:
-    if not isinstance(argument, np.ndarray):
-        return argument
-    assert argument.flags.c_contiguous
-    return argument.ctypes.data

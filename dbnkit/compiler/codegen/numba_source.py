@@ -7,8 +7,8 @@ Each kernel takes the `count` sequences listed in `sequences`. Sequence s has th
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 from dbnkit.compiler.codegen.nests import MAXIMA, PLAIN, Arithmetic, Nests
 from dbnkit.compiler.codegen.text import heading, indent, join
@@ -92,6 +92,9 @@ class Kernel(NamedTuple):
     scratch: int
 
 
+_KERNELS: WeakKeyDictionary[Function, dict[tuple, Kernel]] = WeakKeyDictionary()
+
+
 def forward(program: Program, arithmetic: Arithmetic, sparse: tuple[Table, ...] = ()) -> Kernel:
     """Fills the rows of `alphas`, each rescaled, and `scales`."""
     template = _FORWARD_PLAIN if arithmetic is PLAIN else _FORWARD
@@ -115,8 +118,14 @@ def backtrack(program: Program, arithmetic: Arithmetic, sparse: tuple[Table, ...
     return _kernel(_BACKTRACK, program, program.backtrack, arithmetic, sparse, "message")
 
 
-@lru_cache(256)
-def _kernel(
+def _kernel(template: str, program: Program, function: Function, *options: Any) -> Kernel:
+    kernels = _KERNELS.setdefault(function, {})
+    if options not in kernels:
+        kernels[options] = _generate(template, program, function, *options)
+    return kernels[options]
+
+
+def _generate(
     template: str,
     program: Program,
     function: Function,
