@@ -16,7 +16,7 @@ from dbnkit.anomaly.surprise.search import clues
 from dbnkit.anomaly.surprise.signals import ignore_switches
 from dbnkit.data import Sequences
 from dbnkit.data.encoder import Combination
-from dbnkit.data.spelling import canonical
+from dbnkit.data.parsing.tokens import canonical
 from dbnkit.network.variables import Continuous
 
 Row = Mapping[str, Any]

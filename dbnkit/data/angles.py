@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from dbnkit.data.options import ReadOptions
-from dbnkit.data.spelling import words_of
+from dbnkit.data.parsing.tokens import words_of
 
 DEGREES, RADIANS = 360.0, 2 * math.pi
 

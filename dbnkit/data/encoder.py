@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from dbnkit.data import limits
+from dbnkit.data.parsing.tokens import State, canonical, rank
 from dbnkit.data.recordings import Recordings, require_channels
 from dbnkit.data.sequences import Sequences, as_numpy, shortlist
-from dbnkit.data.spelling import State, canonical, rank
 from dbnkit.errors import DataError
 
 Combination = tuple[State | None, ...]

@@ -13,14 +13,16 @@ from typing import Any
 from tqdm import tqdm
 
 from dbnkit.data.cache import Cache, Stored, read_header, write_entry
-from dbnkit.data.conform import Recording, conform
-from dbnkit.data.log import Log, logs_of
+from dbnkit.data.infer_options import infer_options as resolve
 from dbnkit.data.options import ReadOptions
+from dbnkit.data.parsing.tokens import as_states, fold
+from dbnkit.data.raw_series import RawSeries as Log
+from dbnkit.data.raw_series import series_of as logs_of
 from dbnkit.data.recordings import Recordings, Skipped
-from dbnkit.data.resolve import resolve
+from dbnkit.data.resample import Recording
+from dbnkit.data.resample import resample as conform
 from dbnkit.data.sequences import shortlist
 from dbnkit.data.sources import Source, find_sources
-from dbnkit.data.spelling import as_states, fold
 from dbnkit.errors import DataError, DbnkitError
 from dbnkit.shards import Lazy
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dbnkit.data import limits
-from dbnkit.data.log import Samples
+from dbnkit.data.raw_series import Samples
 
 
 class Spacing(NamedTuple):

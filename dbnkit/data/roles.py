@@ -10,12 +10,12 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from dbnkit.data.clock import names_time
-from dbnkit.data.log import Log, names_sequence
 from dbnkit.data.options import ReadOptions
-from dbnkit.data.spelling import DATE_OR_TIME, NONE, canonical, fold, words_of
+from dbnkit.data.parsing.timestamps import names_time
+from dbnkit.data.parsing.tokens import DATE_OR_TIME, NONE, canonical, fold, words_of
+from dbnkit.data.raw_series import RawSeries, names_sequence
+from dbnkit.data.recorders.catalogue import Recorder
 from dbnkit.errors import DataError
-from dbnkit.flights.recorders import Recorder
 
 _Column = tuple[np.ndarray, np.ndarray | None]
 
@@ -43,21 +43,21 @@ class Roles:
         return self.left_out.get(_LABEL, [])
 
 
-def infer_roles(logs: Sequence[Log], options: ReadOptions, recorder: Recorder) -> Roles:
+def infer_roles(sample: Sequence[RawSeries], options: ReadOptions, recorder: Recorder) -> Roles:
     """Roles for the columns to which the options give none, sorted by name."""
-    logs = _peers(logs)
+    sample = _peers(sample)
     named = (*(options.sensors or ()), *(options.switches or ()), *options.exclude, options.id)
-    taken = {name for log in logs for name in log.clock}
-    taken |= {log.table.find(name) or name for log in logs for name in named if name}
+    taken = {name for raw in sample for name in raw.clock}
+    taken |= {raw.table.find(name) or name for raw in sample for name in named if name}
     roles = Roles()
-    for name in sorted(_spellings(logs), key=_natural):
-        holders = [(log, found) for log in logs if (found := log.table.find(name))]
+    for name in sorted(_spellings(sample), key=_natural):
+        holders = [(raw, found) for raw in sample if (found := raw.table.find(name))]
         if any(found in taken for _, found in holders):
             continue
         role = _role_by_name(name, recorder)
-        if role is None and len(holders) < _QUORUM * len(logs):
-            role = f"present in only {len(holders)} of {len(logs)} recordings"
-        role = role or _role_by_values(_columns(name, logs))
+        if role is None and len(holders) < _QUORUM * len(sample):
+            role = f"present in only {len(holders)} of {len(sample)} recordings"
+        role = role or _role_by_values(_columns(name, sample))
         if role == _SENSOR:
             roles.sensors.append(name)
         elif role == _SWITCH:
@@ -67,50 +67,50 @@ def infer_roles(logs: Sequence[Log], options: ReadOptions, recorder: Recorder) -
 
     if not roles.sensors and options.sensors is None:
         # A coarse or stuck sensor looks like a switch. With no other sensor, it is taken for one.
-        roles.sensors = [name for name in roles.switches if _may_measure(name, logs)]
+        roles.sensors = [name for name in roles.switches if _may_measure(name, sample)]
         roles.switches = [name for name in roles.switches if name not in roles.sensors]
     return roles
 
 
-def common(names: Iterable[str], logs: Sequence[Log]) -> list[str]:
+def common(names: Iterable[str], sample: Sequence[RawSeries]) -> list[str]:
     """Those of a recorder's usual channels for which most of its recordings have values."""
 
     def recorded(name: str) -> int:
-        columns = _columns(name, logs)
+        columns = _columns(name, sample)
         return sum(words is not None or not np.isnan(numbers).all() for numbers, words in columns)
 
-    return [name for name in names if 2 * recorded(name) >= len(logs)]
+    return [name for name in names if 2 * recorded(name) >= len(sample)]
 
 
-def _columns(name: str, logs: Sequence[Log]) -> list[_Column]:
-    """A column's numbers and words in each log. Faults are reported when the log is used."""
+def _columns(name: str, sample: Sequence[RawSeries]) -> list[_Column]:
+    """A column's numbers and words in each raw series. Faults are reported later."""
     columns = []
-    for log in logs:
-        if found := log.table.find(name):
+    for raw in sample:
+        if found := raw.table.find(name):
             with suppress(DataError):
-                columns.append(log.column(found)[1:])
+                columns.append(raw.column(found)[1:])
     return columns
 
 
-def _peers(logs: Sequence[Log]) -> list[Log]:
-    """The logs that share most columns with the commonest layout. Others have no vote."""
-    layouts = [frozenset(map(fold, log.table.names)) for log in logs]
+def _peers(sample: Sequence[RawSeries]) -> list[RawSeries]:
+    """The series that share most columns with the commonest layout. Others have no vote."""
+    layouts = [frozenset(map(fold, raw.table.names)) for raw in sample]
     count = Counter(layouts)
     rows: Counter[frozenset[str]] = Counter()
-    for layout, log in zip(layouts, logs, strict=True):
-        rows[layout] += len(log.rows)
+    for layout, raw in zip(layouts, sample, strict=True):
+        rows[layout] += len(raw.rows)
     usual = max(count, key=lambda layout: (count[layout], rows[layout]))
     return [
-        log
-        for log, layout in zip(logs, layouts, strict=True)
+        raw
+        for raw, layout in zip(sample, layouts, strict=True)
         if 2 * len(layout & usual) > len(usual)
     ]
 
 
-def _spellings(logs: Sequence[Log]) -> list[str]:
+def _spellings(sample: Sequence[RawSeries]) -> list[str]:
     """Every column, as the first table that has it spells it."""
     names: list[str] = []
-    for table in dict.fromkeys(log.table for log in logs):
+    for table in dict.fromkeys(raw.table for raw in sample):
         known = set(map(table.find, names))
         names += [name for name in dict.fromkeys(table.names) if name not in known]
     return names
@@ -183,8 +183,8 @@ def _names_each(columns: Sequence[_Column]) -> bool:
     return whole and len(constants) == len(columns) > 2
 
 
-def _may_measure(name: str, logs: Sequence[Log]) -> bool:
-    columns = _columns(name, logs)
+def _may_measure(name: str, sample: Sequence[RawSeries]) -> bool:
+    columns = _columns(name, sample)
     if any(words is not None for _, words in columns):
         return False
     binary = all(np.isin(numbers[~np.isnan(numbers)], (0, 1)).all() for numbers, _ in columns)

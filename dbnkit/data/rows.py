@@ -8,15 +8,15 @@ import numpy as np
 import pyarrow as pa
 
 from dbnkit.data.angles import period_of
-from dbnkit.data.cells import is_marker
-from dbnkit.data.clock import named_clock, possible_clocks, read_clock
-from dbnkit.data.conform import repair_of
-from dbnkit.data.layout import are_units, is_blank, is_comment, uncommented
 from dbnkit.data.options import ReadOptions
+from dbnkit.data.parsing.column_types import is_marker
+from dbnkit.data.parsing.layout import are_units, is_blank, is_comment, uncommented
+from dbnkit.data.parsing.table import Table
+from dbnkit.data.parsing.text import DELIMITERS, split_line
+from dbnkit.data.parsing.timestamps import named_clock, possible_clocks, read_clock
+from dbnkit.data.parsing.tokens import NONE, TRUTH, State, canonical, decimal_mark, fold, parse_cell
+from dbnkit.data.resample import repair_of
 from dbnkit.data.sequences import shortlist
-from dbnkit.data.spelling import NONE, TRUTH, State, canonical, decimal_mark, fold, parse_cell
-from dbnkit.data.table import Table
-from dbnkit.data.text import DELIMITERS, split_line
 from dbnkit.errors import DataError
 
 

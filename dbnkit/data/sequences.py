@@ -56,7 +56,7 @@ class Sequences:
             id: The column that tells sequences apart. They come in order of first appearance.
             time: The column by which each sequence is sorted.
         """
-        from dbnkit.data.frames import split_frame
+        from dbnkit.data.tidy import split_frame
 
         return Sequences(*split_frame(frame, variables, id, time))
 

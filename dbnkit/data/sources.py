@@ -11,11 +11,11 @@ from dataclasses import dataclass
 from pathlib import Path, PurePath, PurePosixPath
 from typing import Any
 
-from dbnkit.data.formats import ending_of, open_file, unpack
-from dbnkit.data.frames import is_array, is_frame, table_of
 from dbnkit.data.options import ReadOptions
+from dbnkit.data.parsing.formats import ending_of, open_file, unpack
+from dbnkit.data.parsing.frames import is_array, is_frame, table_of
+from dbnkit.data.parsing.table import Table
 from dbnkit.data.sequences import Sequences, shortlist
-from dbnkit.data.table import Table
 from dbnkit.errors import DataError
 
 _RESULTS = {"ranking.csv", "steps.parquet"}

@@ -6,9 +6,9 @@ import numpy as np
 
 from dbnkit.data.angles import period_of
 from dbnkit.data.options import ReadOptions
+from dbnkit.data.parsing.tokens import State, canonical, rank
 from dbnkit.data.recordings import Recordings
 from dbnkit.data.sequences import as_numpy
-from dbnkit.data.spelling import State, canonical, rank
 
 _SHOWN = 8
 _SKIPPED_SHOWN = 20

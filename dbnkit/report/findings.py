@@ -10,7 +10,7 @@ import numpy as np
 
 from dbnkit.anomaly.evaluation import stretches
 from dbnkit.anomaly.events import Event
-from dbnkit.data.spelling import canonical
+from dbnkit.data.parsing.tokens import canonical
 
 RARE = 0.05
 _MOST_NAMED = 3

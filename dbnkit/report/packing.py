@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dbnkit.data.spelling import canonical, rank
+from dbnkit.data.parsing.tokens import canonical, rank
 
 _MISSING = 2**16 - 1
 

@@ -128,7 +128,7 @@ def test_units_that_differ_are_noticed(tmp_path):
 
 def test_size_is_limited_after_unpacking(tmp_path, monkeypatch):
     monkeypatch.setattr(limits, "UNPACKED_BYTES", 50_000)
-    monkeypatch.setattr("dbnkit.data.formats._BLOCK", 500)
+    monkeypatch.setattr("dbnkit.data.parsing.formats._BLOCK", 500)
     text = GOOD + ROWS[0] * 20_000
     write(tmp_path, {"a.csv.gz": gzip.compress(text.encode())})
     with zipfile.ZipFile(tmp_path / "b.zip", "w", zipfile.ZIP_DEFLATED) as archive:

@@ -6,8 +6,8 @@ from collections.abc import Mapping
 from typing import Any
 
 from dbnkit.data import Encoder
+from dbnkit.data.parsing.tokens import canonical
 from dbnkit.data.sequences import as_numpy
-from dbnkit.data.spelling import canonical
 from dbnkit.network.values import MISSING
 from dbnkit.network.variables import Continuous, Variable, state_values
 

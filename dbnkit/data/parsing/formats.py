@@ -18,14 +18,14 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from dbnkit.data import limits
-from dbnkit.data.frames import table_of
-from dbnkit.data.layout import Row, table_of_rows
 from dbnkit.data.options import ReadOptions
+from dbnkit.data.parsing.frames import table_of
+from dbnkit.data.parsing.layout import Row, table_of_rows
+from dbnkit.data.parsing.matfile import read_mat
+from dbnkit.data.parsing.table import Table
+from dbnkit.data.parsing.text import read_text
 from dbnkit.data.sequences import shortlist
-from dbnkit.data.table import Table
-from dbnkit.data.text import read_text
 from dbnkit.errors import DataError, DbnkitError
-from dbnkit.flights.matfile import read_mat
 
 _TEXT = (".csv", ".tsv", ".tab", ".txt")
 _BINARY = (".parquet", ".pq", ".xlsx", ".xlsm", ".xls", ".mat", ".npy")

@@ -6,11 +6,18 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from dbnkit.data.cells import CellParser
-from dbnkit.data.dates import DAY, Locate, add_dates, offset_seconds, past_midnight, split_times
 from dbnkit.data.options import SECONDS_IN, ReadOptions
-from dbnkit.data.spelling import DATE_OR_TIME, MISSING, NONE, fold, words_of
-from dbnkit.data.table import Table, as_floats, as_text, is_numeric, is_text
+from dbnkit.data.parsing.column_types import ColumnParser
+from dbnkit.data.parsing.dates import (
+    DAY,
+    Locate,
+    add_dates,
+    offset_seconds,
+    past_midnight,
+    split_times,
+)
+from dbnkit.data.parsing.table import Table, as_floats, as_text, is_numeric, is_text
+from dbnkit.data.parsing.tokens import DATE_OR_TIME, MISSING, NONE, fold, words_of
 from dbnkit.errors import DataError
 
 _DATE = {"date", "datum", "fecha"}
@@ -78,7 +85,7 @@ def read_clock(table: Table, columns: tuple[str, ...], options: ReadOptions) -> 
         return ticks
 
     locate = _locator(table, name)
-    cells = CellParser(table, options)[name]
+    cells = ColumnParser(table, options)[name]
     counted = cells.words is None or set(cells.words) <= {None, NONE}
     if counted and cells.doubt:
         raise DataError(cells.doubt)
@@ -153,7 +160,7 @@ def _ticks(table: Table, name: str, options: ReadOptions) -> bool:
     """Whether a column with a name such as `t` is a clock, rather than a temperature."""
     if _holds_times(table.column(name)):
         return _varies(table.column(name))
-    numbers = CellParser(table, options)[name].numbers
+    numbers = ColumnParser(table, options)[name].numbers
     numbers = numbers[np.isfinite(numbers)]
     distinct = np.unique(numbers)
     if len(distinct) < 2:

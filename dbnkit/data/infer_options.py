@@ -9,34 +9,36 @@ from collections.abc import Iterator, Sequence
 
 from dbnkit.data.angles import DEGREES, RADIANS, infer_period
 from dbnkit.data.grid import Spacing, channel_spacing
-from dbnkit.data.log import Log, Samples
 from dbnkit.data.options import ReadOptions
+from dbnkit.data.parsing.tokens import fold
+from dbnkit.data.raw_series import RawSeries, Samples
+from dbnkit.data.recorders.catalogue import RECORDERS, TABLE, Recorder
+from dbnkit.data.recorders.window import APPROACH_HEIGHT
 from dbnkit.data.roles import common, infer_roles
 from dbnkit.data.sequences import shortlist
-from dbnkit.data.spelling import fold
 from dbnkit.errors import DataError
-from dbnkit.flights.recorders import RECORDERS, TABLE, Recorder
-from dbnkit.flights.window import APPROACH_HEIGHT
 
 _LISTED = 40
 
 
-def resolve(logs: Sequence[Log], options: ReadOptions, notices: list[str]) -> ReadOptions:
+def infer_options(
+    sample: Sequence[RawSeries], options: ReadOptions, notices: list[str]
+) -> ReadOptions:
     """The options with recorder, roles, angles, rate and window filled in."""
-    count = Counter(log.recorder.name for log in logs)
+    count = Counter(raw.recorder.name for raw in sample)
     usual = max(count, key=lambda name: (count[name], name != TABLE.name))
     recorder = RECORDERS[options.recorder or usual]
-    logs = [log for log in logs if log.recorder is recorder] or logs
+    sample = [raw for raw in sample if raw.recorder is recorder] or sample
     if not options.resolved:
         unknown = [
-            name for name in options.exclude if not any(log.table.find(name) for log in logs)
+            name for name in options.exclude if not any(raw.table.find(name) for raw in sample)
         ]
         if unknown:
             notices.append(f"There is no column {shortlist(unknown)} to exclude.")
-        if clock := dict.fromkeys(name for log in logs for name in log.clock):
+        if clock := dict.fromkeys(name for raw in sample for name in raw.clock):
             notices.append(f"Time is read from {shortlist(clock)}.")
-        options = _with_roles(logs, options, recorder, notices)
-        options = _with_angles(logs, options, recorder, notices)
+        options = _with_roles(sample, options, recorder, notices)
+        options = _with_angles(sample, options, recorder, notices)
 
     window = options.window or (recorder.window if options.height is None else "approach")
     altitude, height = options.altitude, options.height
@@ -44,14 +46,14 @@ def resolve(logs: Sequence[Log], options: ReadOptions, notices: list[str]) -> Re
         raise DataError(f"The window {window!r} needs the altitude. Set the option altitude.")
     if window == "approach" and height is None:
         height = APPROACH_HEIGHT
-    rate = options.rate or recorder.rate or _rate(logs, options)
+    rate = options.rate or recorder.rate or _rate(sample, options)
     return dataclasses.replace(
         options, recorder=recorder.name, rate=rate, window=window, height=height, altitude=altitude
     )
 
 
 def _with_roles(
-    logs: Sequence[Log], options: ReadOptions, recorder: Recorder, notices: list[str]
+    sample: Sequence[RawSeries], options: ReadOptions, recorder: Recorder, notices: list[str]
 ) -> ReadOptions:
     given = {"sensors": options.sensors, "switches": options.switches}
     found: dict[str, list[str]] = {}
@@ -62,11 +64,11 @@ def _with_roles(
         for role, usual in {"sensors": recorder.sensors, "switches": recorder.switches}.items():
             if given[role] is None:
                 wanted = [name for name in usual or () if fold(name) not in taken]
-                found[role] = common(wanted, logs)
+                found[role] = common(wanted, sample)
                 if absent := [name for name in wanted if name not in found[role]]:
                     notices.append(f"Left out {shortlist(absent, _LISTED)}: not recorded.")
     elif None in given.values():
-        roles = infer_roles(logs, options, recorder)
+        roles = infer_roles(sample, options, recorder)
         inferred = {"sensors": roles.sensors, "switches": roles.switches}
         found = {role: names for role, names in inferred.items() if given[role] is None}
         exclude += tuple(roles.labels)
@@ -81,14 +83,14 @@ def _with_roles(
     settled = options.updated(**found, exclude=exclude)
     if not settled.sensors and not settled.switches:
         raise DataError(
-            f"No sensor or switch was found among {shortlist(logs[0].table.names)}. "
+            f"No sensor or switch was found among {shortlist(sample[0].table.names)}. "
             "Name them in the options sensors and switches."
         )
     return settled
 
 
 def _with_angles(
-    logs: Sequence[Log], options: ReadOptions, recorder: Recorder, notices: list[str]
+    sample: Sequence[RawSeries], options: ReadOptions, recorder: Recorder, notices: list[str]
 ) -> ReadOptions:
     sensors = options.sensors or ()
     spelled = {fold(name): name for name in sensors}
@@ -103,7 +105,7 @@ def _with_angles(
         for name in sensors:
             if recorder.angles is not None:
                 periods[name] = DEGREES if fold(name) in map(fold, recorder.angles) else None
-            elif series := [samples.values for log in logs for samples in _sensors(log, [name])]:
+            elif series := [samples.values for raw in sample for samples in _sensors(raw, [name])]:
                 periods[name] = infer_period(name, series)
         if unwrapped := [name for name in periods if periods[name]]:
             notices.append(f"Unwrapped as angles: {shortlist(unwrapped, _LISTED)}.")
@@ -113,23 +115,23 @@ def _with_angles(
     )
 
 
-def _rate(logs: Sequence[Log], options: ReadOptions) -> float | None:
+def _rate(sample: Sequence[RawSeries], options: ReadOptions) -> float | None:
     """The rate of the median sensor in the median recording, or None without a clock."""
     spacings = []
-    for log in logs:
-        if log.seconds is None or (rows := Spacing.of(log.seconds)) is None:
+    for raw in sample:
+        if raw.seconds is None or (rows := Spacing.of(raw.seconds)) is None:
             continue
-        sampled = _sensors(log, options.sensors or ())
-        channels = [channel_spacing(log.seconds, samples.at, rows) for samples in sampled]
+        sampled = _sensors(raw, options.sensors or ())
+        channels = [channel_spacing(raw.seconds, samples.at, rows) for samples in sampled]
         if channels or not options.sensors:
             spacings.append(statistics.median_high(channels or [rows]))
     return statistics.median_high(spacings).rate if spacings else None
 
 
-def _sensors(log: Log, names: Sequence[str]) -> Iterator[Samples]:
-    """The samples of those sensors that can be read. Faults are reported when the log is used."""
-    for found in filter(None, map(log.table.find, names)):
+def _sensors(raw: RawSeries, names: Sequence[str]) -> Iterator[Samples]:
+    """The samples of those sensors that can be read. Faults are reported later."""
+    for found in filter(None, map(raw.table.find, names)):
         try:
-            yield log.sensor(found)
+            yield raw.sensor(found)
         except DataError:
             continue

@@ -10,7 +10,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from dbnkit.data.options import ReadOptions
-from dbnkit.data.spelling import (
+from dbnkit.data.parsing.table import Table, as_floats, as_text, is_numeric, is_text
+from dbnkit.data.parsing.tokens import (
     COMMA_DECIMAL,
     EITHER_MARK,
     MISSING,
@@ -18,12 +19,11 @@ from dbnkit.data.spelling import (
     fold,
     parse_cell,
 )
-from dbnkit.data.table import Table, as_floats, as_text, is_numeric, is_text
 
 _SPACES = "[\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{THIN SPACE}]"
 
 
-class Cells(NamedTuple):
+class Column(NamedTuple):
     """One column, understood.
 
     Attributes:
@@ -37,15 +37,15 @@ class Cells(NamedTuple):
     doubt: str | None = None
 
 
-class CellParser:
+class ColumnParser:
     """Parses the columns of one table, each once, with the decimal mark that the table shows."""
 
     def __init__(self, table: Table, options: ReadOptions) -> None:
         self._table = table
         self._options = options
-        self._parsed: dict[str, Cells] = {}
+        self._parsed: dict[str, Column] = {}
 
-    def __getitem__(self, name: str) -> Cells:
+    def __getitem__(self, name: str) -> Column:
         if name not in self._parsed:
             cells = self._parse(name)
             markers = [parse_cell(text) for text in self._options.missing]
@@ -54,15 +54,15 @@ class CellParser:
             self._parsed[name] = cells
         return self._parsed[name]
 
-    def _parse(self, name: str) -> Cells:
+    def _parse(self, name: str) -> Column:
         column = self._table.column(name)
         if is_numeric(column):
-            return Cells(as_floats(column))
+            return Column(as_floats(column))
         texts = _tidy(as_text(column))
         decimal, doubt = self._decimal(name, texts)
         if decimal == ".":
             try:
-                return Cells(as_floats(texts), doubt=doubt)
+                return Column(as_floats(texts), doubt=doubt)
             except pa.ArrowInvalid:
                 pass
 
@@ -73,7 +73,7 @@ class CellParser:
         words = [v if isinstance(v, str) and v not in absent else None for v in values]
         codes = encoded.indices.to_numpy()
         worded = np.array(words, dtype=object)[codes] if any(words) else None
-        return Cells(numbers[codes], worded, doubt)
+        return Column(numbers[codes], worded, doubt)
 
     def _decimal(self, name: str, texts: pa.Array) -> tuple[str, str | None]:
         """A column's decimal mark, and the doubt if a cell such as 1,234 could go either way."""

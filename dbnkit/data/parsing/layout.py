@@ -12,8 +12,8 @@ import numpy as np
 import pyarrow as pa
 
 from dbnkit.data import limits
-from dbnkit.data.spelling import DATE_OR_TIME, MISSING, NONE, TRUTH, fold, is_number
-from dbnkit.data.table import Table
+from dbnkit.data.parsing.table import Table
+from dbnkit.data.parsing.tokens import DATE_OR_TIME, MISSING, NONE, TRUTH, fold, is_number
 from dbnkit.errors import DataError
 
 _CELL_WORDS = {*MISSING, NONE, *TRUTH}

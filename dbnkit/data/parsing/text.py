@@ -10,8 +10,8 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 
 from dbnkit.data import limits
-from dbnkit.data.layout import Row, table_of_rows
-from dbnkit.data.table import Table
+from dbnkit.data.parsing.layout import Row, table_of_rows
+from dbnkit.data.parsing.table import Table
 from dbnkit.errors import DataError
 
 DELIMITERS = "\t;|,"

@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from dbnkit.flights.repairs import Dropout, Repair, shortest_turn
-from dbnkit.flights.window import airborne_by_speed, airborne_by_wheels
+from dbnkit.data.recorders.repairs import Dropout, Repair, shortest_turn
+from dbnkit.data.recorders.window import airborne_by_speed, airborne_by_wheels
 
 
 @dataclass(frozen=True)

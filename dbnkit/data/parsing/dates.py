@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from dbnkit.data.options import ReadOptions
-from dbnkit.data.spelling import MISSING, NONE, fold
+from dbnkit.data.parsing.tokens import MISSING, NONE, fold
 from dbnkit.errors import DataError
 
 DAY = 86_400.0

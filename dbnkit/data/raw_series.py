@@ -9,14 +9,14 @@ import numpy as np
 import pyarrow.compute as pc
 
 from dbnkit.data import limits
-from dbnkit.data.cells import CellParser
-from dbnkit.data.clock import find_clock, read_clock, utc_offsets
 from dbnkit.data.options import ReadOptions
-from dbnkit.data.spelling import NONE, TRUTH, canonical, words_of
-from dbnkit.data.table import Table, as_text
+from dbnkit.data.parsing.column_types import ColumnParser
+from dbnkit.data.parsing.table import Table, as_text
+from dbnkit.data.parsing.timestamps import find_clock, read_clock, utc_offsets
+from dbnkit.data.parsing.tokens import NONE, TRUTH, canonical, words_of
+from dbnkit.data.recorders.catalogue import DASHLINK, Recorder, recognise
+from dbnkit.data.recorders.repairs import Repair
 from dbnkit.errors import DataError
-from dbnkit.flights.recorders import DASHLINK, Recorder, recognise
-from dbnkit.flights.repairs import Repair
 
 _SEQUENCE_WORDS = {"flight", "sequence", "seq", "series", "recording", "run", "trip", "session"}
 _SEQUENCE_WORDS |= {"file", "episode", "trial", "subject", "unique", "tail"}
@@ -24,14 +24,14 @@ _ID_WORDS = {"id", "uuid", "name", "number", "no", "nr", "num"}
 
 
 class Samples(NamedTuple):
-    """The values of a channel that are not missing, and their positions among a log's rows."""
+    """The values of a channel that are not missing, and their positions among the rows."""
 
     at: np.ndarray
     values: np.ndarray
 
 
 @dataclass
-class Log:
+class RawSeries:
     """The rows of a table that make one sequence.
 
     Attributes:
@@ -43,7 +43,7 @@ class Log:
     """
 
     table: Table
-    cells: CellParser
+    cells: ColumnParser
     recorder: Recorder
     id: str | None
     rows: np.ndarray
@@ -113,17 +113,17 @@ class Log:
         return self.column(name)
 
 
-def logs_of(table: Table, options: ReadOptions) -> list[Log]:
+def series_of(table: Table, options: ReadOptions) -> list[RawSeries]:
     """Split a table into its sequences."""
     if not table.rows or not table.names:
         raise DataError("The table has no rows of data. Export it again.")
-    cells = CellParser(table, options)
+    cells = ColumnParser(table, options)
     if table.rates:
         fastest = max(table.rates.values())
         duration = max(len(table.column(name)) / rate for name, rate in table.rates.items())
         limits.check_table(round(duration * fastest), 1)
         rows = np.arange(round(duration * fastest))
-        return [Log(table, cells, DASHLINK, None, rows, rows / fastest)]
+        return [RawSeries(table, cells, DASHLINK, None, rows, rows / fastest)]
 
     recorder = recognise(table.find)
     clock = find_clock(table, options)
@@ -131,15 +131,15 @@ def logs_of(table: Table, options: ReadOptions) -> list[Log]:
     if seconds is not None and recorder.utc_offset and (offset := table.find(recorder.utc_offset)):
         seconds = seconds - utc_offsets(table.column(offset))
 
-    logs = []
+    sample = []
     for id_, rows in _sequences(table, options):
-        log = Log(table, cells, recorder, id_, rows, None, clock)
+        raw = RawSeries(table, cells, recorder, id_, rows, None, clock)
         if seconds is not None:
-            _put_in_order(log, seconds)
-        logs.append(log)
-    if not logs:
+            _put_in_order(raw, seconds)
+        sample.append(raw)
+    if not sample:
         raise DataError(f"The id column {options.id!r} is empty. Name another.")
-    return logs
+    return sample
 
 
 def groups(table: Table, column: str) -> dict[str, np.ndarray]:
@@ -180,10 +180,10 @@ def _sequences(table: Table, options: ReadOptions) -> list[tuple[str | None, np.
     return [(None, np.arange(table.rows))]
 
 
-def _put_in_order(log: Log, seconds: np.ndarray) -> None:
-    rows = log.rows[np.isfinite(seconds[log.rows])]
-    if len(rows) < len(log.rows):
-        log.notices.append(f"Rows without a time were dropped: {len(log.rows) - len(rows):,}.")
-    log.in_order = bool(np.all(np.diff(seconds[rows]) >= 0))
-    log.rows = rows if log.in_order else rows[np.argsort(seconds[rows], kind="stable")]
-    log.seconds = seconds[log.rows] - seconds[log.rows[:1]]
+def _put_in_order(raw: RawSeries, seconds: np.ndarray) -> None:
+    rows = raw.rows[np.isfinite(seconds[raw.rows])]
+    if len(rows) < len(raw.rows):
+        raw.notices.append(f"Rows without a time were dropped: {len(raw.rows) - len(rows):,}.")
+    raw.in_order = bool(np.all(np.diff(seconds[rows]) >= 0))
+    raw.rows = rows if raw.in_order else rows[np.argsort(seconds[rows], kind="stable")]
+    raw.seconds = seconds[raw.rows] - seconds[raw.rows[:1]]

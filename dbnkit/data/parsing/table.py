@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from dbnkit.data import limits
-from dbnkit.data.spelling import fold
+from dbnkit.data.parsing.tokens import fold
 from dbnkit.errors import DataError
 
 

@@ -1,0 +1,1 @@
+"""What is known about particular recorders: their channels, their faults and their flights."""
