@@ -58,7 +58,17 @@ spelling = together(
     click.option("--decimal", metavar="MARK", help="The decimal mark, '.' or ','."),
     click.option("--encoding", metavar="NAME", help="That of text without a byte-order mark."),
     click.option("--sheet", metavar="NAME", help="The worksheet of a workbook."),
-    click.option("--recorder", metavar="NAME", help="dashlink, g1000, alfa or table."),
+    click.option("--header", metavar="LINE", type=int, help="The line of the column names, or 0."),
+    click.option("--tags", metavar="TAG,VALUE", help="The columns, if each row is one reading."),
+    click.option(
+        "--join/--no-join", default=None, help="Make one recording of each folder's files."
+    ),
+    click.option(
+        "--hold/--no-hold", default=None, help="Repeat rows that are slower than the rate."
+    ),
+    click.option(
+        "--recorder", metavar="NAME", help="dashlink, g1000, alfa, px4, ardupilot, table."
+    ),
     click.option("--window", metavar="PART", help="What to keep: whole, flight or approach."),
     click.option("--height", type=float, help="The altitude at which the approach starts."),
     click.option("--altitude", metavar="NAME", help="The column that --height refers to."),

@@ -26,10 +26,10 @@ from dbnkit.cluster import workers_of
 from dbnkit.data.options import ReadOptions
 from dbnkit.data.parsing.tokens import as_states
 from dbnkit.data.raw_series import RawSeries as Log
-from dbnkit.data.raw_series import series_of as logs_of
 from dbnkit.data.resample import Recording
 from dbnkit.data.resample import resample as conform
 from dbnkit.data.sources import Source
+from dbnkit.data.splitting import series_of as logs_of
 from dbnkit.errors import DataError, DbnkitError, TooLargeError
 
 if TYPE_CHECKING:

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import warnings
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,9 +13,11 @@ from dbnkit.data import limits
 from dbnkit.data.parsing.tokens import State, canonical, rank
 from dbnkit.data.recordings import Recordings, require_channels
 from dbnkit.data.sequences import Sequences, as_numpy, shortlist
-from dbnkit.errors import DataError
+from dbnkit.errors import DataError, DbnkitWarning
 
 Combination = tuple[State | None, ...]
+
+_UNSEEN_SHOWN = 5
 
 
 class Encoder:
@@ -80,10 +83,11 @@ class Encoder:
         """Encode recordings as `"sensors"`, `[T, D]` float64, and `"mode"`, `[T]` int64.
 
         Missing sensor values stay NaN. Without switches there is no `"mode"`, and without
-        sensors no `"sensors"`.
+        sensors no `"sensors"`. A state of a switch that training never saw raises a warning.
         """
         require_channels(recordings, [*self.sensors, *self.switches])
         encoded = []
+        unseen: list[str] = []
         for id_, recording, _ in zip(recordings.ids, recordings, recordings.lengths, strict=True):
             variables = {}
             if self.sensors:
@@ -92,7 +96,12 @@ class Encoder:
                 combinations, lengths = _runs(recording, self.switches, self.initial)
                 modes = np.array([self._mode(states) for states in combinations], dtype=np.int64)
                 variables["mode"] = modes.repeat(lengths)
+                if len(unseen) <= _UNSEEN_SHOWN and self.modes - 1 in modes:
+                    unseen += [f"{id_}: {each}" for each in self._unseen(combinations, lengths)]
             encoded.append(variables)
+        if unseen:
+            more = " There are more such states." * (len(unseen) > _UNSEEN_SHOWN)
+            warnings.warn(" ".join(unseen[:_UNSEEN_SHOWN]) + more, DbnkitWarning, stacklevel=2)
         return Sequences(encoded, recordings.ids)
 
     def stream(self) -> EncoderStream:
@@ -137,6 +146,19 @@ class Encoder:
         # What lies a trillion deviations out is a recorder's fill value, not a reading.
         offsets = values - self.centre
         return np.where(abs(offsets) > 1e12 * self.scale, np.nan, offsets) / self.scale
+
+    def _unseen(self, runs: Sequence[Combination], lengths: np.ndarray) -> Iterator[str]:
+        """A sentence on each state in these runs that its switch never had in training."""
+        for at, name in enumerate(self.switches):
+            known = {None, *(states[at] for states in self.combinations)}
+            own = np.array([states[at] for states in runs], dtype=object)
+            for state in (state for state in dict.fromkeys(own) if state not in known):
+                edges = np.diff((own == state).repeat(lengths), prepend=False, append=False)
+                start, stop, *later = np.flatnonzero(edges).tolist()
+                yield (
+                    f"{name!r} was {state!r} in steps {start} to {stop - 1}"
+                    f"{' and later' * bool(later)}, which training never saw."
+                )
 
     def _mode(self, states: Combination) -> int:
         return self._mode_of.get(states, self.modes - 1)

@@ -17,12 +17,12 @@ from dbnkit.data.infer_options import infer_options as resolve
 from dbnkit.data.options import ReadOptions
 from dbnkit.data.parsing.tokens import as_states, fold
 from dbnkit.data.raw_series import RawSeries as Log
-from dbnkit.data.raw_series import series_of as logs_of
 from dbnkit.data.recordings import Recordings, Skipped
 from dbnkit.data.resample import Recording
 from dbnkit.data.resample import resample as conform
 from dbnkit.data.sequences import shortlist
 from dbnkit.data.sources import Source, find_sources
+from dbnkit.data.splitting import series_of as logs_of
 from dbnkit.errors import DataError, DbnkitError
 from dbnkit.shards import Lazy
 
@@ -41,7 +41,7 @@ def read_fleet(
     report = _Report(strict)
     bar = partial(tqdm, desc="Reading", unit="file", leave=False, disable=not progress)
     with ExitStack() as archives:
-        sources = find_sources(given, archives, report.notices)
+        sources = find_sources(given, archives, report.notices, options.join)
         if cache is None:
             settled, kept = _parse(sources, options, report, bar)
         else:

@@ -18,11 +18,14 @@ from dbnkit.errors import DataError
 
 SECONDS_IN = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
 
-_LISTS = ("sensors", "switches", "exclude", "time", "angles", "radians", "missing")
+_LISTS = ("sensors", "switches", "exclude", "time", "angles", "radians", "missing", "tags", "clock")
+_FLAGS = ("day_first", "join", "hold")
+_FIRST_EDITION_KEYS = {"sensors", "switches", "id", "time", "time_unit", "rate", "height", "sheet"}
 _CHOICES = {
     "recorder": tuple(RECORDERS),
     "window": ("whole", "flight", "approach"),
     "time_unit": tuple(SECONDS_IN),
+    "clock_unit": tuple(SECONDS_IN),
     "decimal": (".", ","),
 }
 
@@ -52,11 +55,21 @@ class ReadOptions:
         window: "whole", "flight" (take-off to touchdown) or "approach" (the last descent).
         height: The altitude at which the approach starts, in the altitude column's unit.
         altitude: The column that `height` refers to.
-        recorder: "dashlink", "g1000", "alfa", or "table" for no particular recorder.
+        recorder: "dashlink", "g1000", "alfa", "px4", "ardupilot", or "table" for none of them.
         missing: Further spellings of a missing value, such as -9999.
         decimal: The decimal mark, "." or ",".
         encoding: The encoding of text files that have no byte-order mark.
         sheet: The worksheet to read from a workbook.
+        header: The number of the line that holds the column names, or 0 if none does.
+        tags: For a table with one reading to a row, the column of the channels' names and that
+            of their values. An empty list means that the table is not of this kind.
+        join: Whether the files of each folder are parts of one recording.
+        hold: Whether rows that come more slowly than `rate` are repeated to fill the steps.
+        clock: The time columns that `read` chose. `RowReader` follows them, since it cannot
+            compare clocks before their rows have come.
+        clock_unit: The unit that another clock showed them to have.
+        edition: The rules by which a clock is found. Options that version 0.1 saved have 1, and
+            find the clock and unit with which their model's rate was measured.
     """
 
     sensors: tuple[str, ...] | None = None
@@ -78,6 +91,13 @@ class ReadOptions:
     decimal: str | None = None
     encoding: str | None = None
     sheet: str | None = None
+    header: int | None = None
+    tags: tuple[str, ...] | None = None
+    join: bool = False
+    hold: bool | None = None
+    clock: tuple[str, ...] = ()
+    clock_unit: str | None = None
+    edition: int = 2
 
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):
@@ -95,6 +115,16 @@ class ReadOptions:
             raise DataError("The option height needs the window 'approach'. Drop one of the two.")
         if self.time is not None and len(self.time) > 2:
             raise DataError("The option time takes one column, or a date and a time of day.")
+        if self.join and self.id is not None:
+            raise DataError("The option join makes one recording of a folder, so id has no use.")
+        if self.tags and len(self.tags) != 2:
+            raise DataError("The option tags takes two columns: the names, and the values.")
+
+    @property
+    def named(self) -> tuple[str, ...]:
+        """The columns that have a role, are excluded, or tell sequences apart."""
+        ids = () if self.id is None else (self.id,)
+        return (*(self.sensors or ()), *(self.switches or ()), *self.exclude, *ids)
 
     @property
     def resolved(self) -> bool:
@@ -128,7 +158,8 @@ class ReadOptions:
         if not isinstance(values, Mapping):
             raise DataError(f"Reading options are a table of names and values, not {values!r}.")
         _check_names(values)
-        return cls(**values)
+        saved_by_first = "edition" not in values and values.keys() >= _FIRST_EDITION_KEYS
+        return cls(**values, edition=1) if saved_by_first else cls(**values)
 
     @classmethod
     def from_toml(cls, path: str | os.PathLike[str]) -> ReadOptions:
@@ -180,7 +211,13 @@ def _checked(name: str, value: Any) -> Any:
     if name == "max_gap":
         require(number and 1 <= value <= 1e12 and value % 1 == 0, "a whole number, 1 or more")
         return int(value)
-    if name == "day_first":
+    if name == "header":
+        require(number and 0 <= value <= 1e9 and value % 1 == 0, "the number of a line, or 0")
+        return int(value)
+    if name == "edition":
+        require(number and value in (1, 2), "1 or 2")
+        return int(value)
+    if name in _FLAGS:
         require(isinstance(value, bool), "true or false")
         return value
     require(isinstance(value, str), "text")

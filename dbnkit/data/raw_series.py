@@ -2,25 +2,21 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
-import pyarrow.compute as pc
 
 from dbnkit.data import limits
-from dbnkit.data.options import ReadOptions
-from dbnkit.data.parsing.column_types import ColumnParser
-from dbnkit.data.parsing.table import Table, as_text
-from dbnkit.data.parsing.timestamps import find_clock, read_clock, utc_offsets
-from dbnkit.data.parsing.tokens import NONE, TRUTH, canonical, words_of
-from dbnkit.data.recorders.catalogue import DASHLINK, Recorder, recognise
+from dbnkit.data.parsing.column_types import ColumnParser, odd_cells
+from dbnkit.data.parsing.table import Table
+from dbnkit.data.parsing.tokens import NONE, TRUTH, are_few, canonical
+from dbnkit.data.recorders.catalogue import Recorder
 from dbnkit.data.recorders.repairs import Repair
-from dbnkit.errors import DataError
+from dbnkit.errors import DataError, DbnkitError
 
-_SEQUENCE_WORDS = {"flight", "sequence", "seq", "series", "recording", "run", "trip", "session"}
-_SEQUENCE_WORDS |= {"file", "episode", "trial", "subject", "unique", "tail"}
-_ID_WORDS = {"id", "uuid", "name", "number", "no", "nr", "num"}
+_FAULTS_SHOWN = 20
 
 
 class Samples(NamedTuple):
@@ -35,57 +31,74 @@ class RawSeries:
     """The rows of a table that make one sequence.
 
     Attributes:
-        id: The sequence's value in the id column, or None if it is the whole table.
-        rows: Positions in the table, in time order.
+        id: The sequence's name within the table, or None if it is the whole table.
+        rows: Positions in the table, in time order. Where each column has its own times, there
+            is a row for every moment at which some column has a value.
         seconds: For each of `rows`, the time since the first. None without a clock.
+        origin: The time of the first row, in seconds since the clock's zero.
         clock: The columns from which the time was read.
+        clock_unit: Their unit, if only another clock showed it.
         in_order: Whether the table had the rows in time order.
+        faults: What keeps it from being used, apart from its channels.
     """
 
     table: Table
-    cells: ColumnParser
+    parser: ColumnParser
     recorder: Recorder
     id: str | None
     rows: np.ndarray
-    seconds: np.ndarray | None
+    seconds: np.ndarray | None = None
+    origin: float = 0.0
     clock: tuple[str, ...] = ()
+    clock_unit: str | None = None
     in_order: bool = True
     notices: list[str] = field(default_factory=list)
+    faults: Sequence[DataError] = ()
 
     def column(self, name: str) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
         """The positions of a column's cells among `rows`, their numbers and their words."""
-        numbers, words, _ = self.cells[name]
-        if rates := self.table.rates:
-            at = np.arange(len(numbers)) * (max(rates.values()) / rates[name])
-            return at.astype(np.int64), numbers, words
-        words = None if words is None else words[self.rows]
-        return np.arange(len(self.rows)), numbers[self.rows], words
+        numbers, words, _ = self.parser[name]
+        order: np.ndarray | slice
+        if self.table.times and self.seconds is not None:
+            order = np.argsort(self.table.times[name], kind="stable")
+            at = np.searchsorted(self.seconds, self.table.times[name][order] - self.origin)
+        elif self.in_order and len(self.rows) == self.table.rows:
+            order, at = slice(None), self.rows  # The usual case needs no copy.
+        else:
+            order, at = self.rows, np.arange(len(self.rows))
+        return at, numbers[order], None if words is None else words[order]
+
+    def trusted(self, name: str) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+        """`column`, unless its numbers may be misread."""
+        if doubt := self.parser[name].doubt:
+            raise DataError(doubt)
+        return self.column(name)
+
+    def times_of(self, name: str) -> np.ndarray:
+        """The seconds since the clock's zero of each of a column's cells, in time order."""
+        if self.table.times:
+            return np.sort(self.table.times[name])
+        assert self.seconds is not None
+        return self.seconds + self.origin
 
     def sensor(self, name: str, repair: Repair | None = None) -> Samples:
-        """A column's finite numbers, after its recorder's `repair`."""
-        at, numbers, words = self._trusted(name)
-        if words is not None:
-            strange = set(words) - {None, NONE}
+        """A column's finite numbers, after its recorder's `repair`. A few words are passed over."""
+        at, numbers, words = self.trusted(name)
+        if words is not None and (strange := set(words) - {None, NONE}):
             if strange <= TRUTH.keys() and np.isnan(numbers).all():
                 numbers = np.array([TRUTH.get(word, np.nan) for word in words], dtype=np.float64)
-            elif strange:
-                first = next(row for row, word in enumerate(words) if word in strange)
-                row = self.rows[at[first]]
-                text = str(self.table.column(name)[row].as_py()).strip()
-                raise DataError(
-                    f"The sensor {name!r} holds {text[:40]!r} in {self.table.place(row)}, which is "
-                    "no number. Mend it, list it in the option missing, or make it a switch."
-                )
+            else:
+                self._pass_over_words(name, at, numbers, words)
         if np.isinf(numbers).any():
-            self.notices.append(f"Infinite values of {name!r} count as missing.")
+            self.note(f"Infinite values of {name!r} count as missing.")
         if repair is not None:
             numbers = repair(np.where(np.isinf(numbers), np.nan, numbers))
         present = np.isfinite(numbers)
-        return Samples(at[present], numbers[present])
+        return Samples(at, numbers) if present.all() else Samples(at[present], numbers[present])
 
     def switch(self, name: str) -> Samples:
         """A column's states: float64 if all are numbers, and objects otherwise."""
-        at, numbers, words = self._trusted(name)
+        at, numbers, words = self.trusted(name)
         numeric = np.isfinite(numbers)
         distinct = np.unique(numbers[numeric])
         spellings = set() if words is None else set(words) - {None}
@@ -101,89 +114,42 @@ class RawSeries:
         if words is None or not spellings or (spellings == {NONE} and len(distinct)):
             return Samples(at[numeric], np.array(states, dtype=np.float64)[codes])
 
-        values = np.array([meaning.get(word) for word in words], dtype=object)
+        values = np.fromiter(map(meaning.get, words), dtype=object, count=len(words))
         values[numeric] = np.array(states, dtype=object)[codes]
         present = np.not_equal(values, np.array(None))
         worded = any(isinstance(state, str) for state in meaning.values())
-        return Samples(at[present], values[present].astype(object if worded else np.float64))
+        if not present.all():
+            at, values = at[present], values[present]
+        return Samples(at, values if worded else values.astype(np.float64))
 
-    def _trusted(self, name: str) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
-        if doubt := self.cells[name].doubt:
-            raise DataError(doubt)
-        return self.column(name)
+    def note(self, notice: str) -> None:
+        """Keep a notice, once."""
+        if notice not in self.notices:
+            self.notices.append(notice)
 
+    def raise_faults(self, *more: DbnkitError) -> None:
+        """Raise one error that names all that is wrong, if anything is."""
+        faults = [*self.faults, *more]
+        messages = list(dict.fromkeys(map(str, faults)))
+        if len(messages) == 1:
+            raise faults[0]
+        if messages:
+            shown = "".join(f"\n  {message}" for message in messages[:_FAULTS_SHOWN])
+            first = f", the first {_FAULTS_SHOWN} of them" if len(messages) > _FAULTS_SHOWN else ""
+            raise DataError(f"It has {len(messages):,} problems{first}:{shown}")
 
-def series_of(table: Table, options: ReadOptions) -> list[RawSeries]:
-    """Split a table into its sequences."""
-    if not table.rows or not table.names:
-        raise DataError("The table has no rows of data. Export it again.")
-    cells = ColumnParser(table, options)
-    if table.rates:
-        fastest = max(table.rates.values())
-        duration = max(len(table.column(name)) / rate for name, rate in table.rates.items())
-        limits.check_table(round(duration * fastest), 1)
-        rows = np.arange(round(duration * fastest))
-        return [RawSeries(table, cells, DASHLINK, None, rows, rows / fastest)]
-
-    recorder = recognise(table.find)
-    clock = find_clock(table, options)
-    seconds = read_clock(table, clock, options) if clock else None
-    if seconds is not None and recorder.utc_offset and (offset := table.find(recorder.utc_offset)):
-        seconds = seconds - utc_offsets(table.column(offset))
-
-    sample = []
-    for id_, rows in _sequences(table, options):
-        raw = RawSeries(table, cells, recorder, id_, rows, None, clock)
-        if seconds is not None:
-            _put_in_order(raw, seconds)
-        sample.append(raw)
-    if not sample:
-        raise DataError(f"The id column {options.id!r} is empty. Name another.")
-    return sample
-
-
-def groups(table: Table, column: str) -> dict[str, np.ndarray]:
-    """The rows of each value in an id column, in order of first appearance. Ids stay text."""
-    texts = pc.utf8_trim_whitespace(as_text(table.column(column))).fill_null("")
-    encoded = texts.dictionary_encode()
-    ids, codes = encoded.dictionary.to_pylist(), encoded.indices.to_numpy()
-    parts = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
-    rows_of = dict(zip(ids, parts, strict=False))
-    for row in rows_of.pop("", ()):
-        if any(str(table.column(name)[row].as_py() or "").strip() for name in table.names):
-            raise DataError(f"The id column {column!r} is empty in {table.place(row)}. Fill it in.")
-    return rows_of
-
-
-def names_sequence(name: str) -> bool:
-    """Whether a column's name says that it tells sequences apart, as `id` and `flight_no` do."""
-    words = set(words_of(name))
-    known = _SEQUENCE_WORDS | _ID_WORDS | {"flightid", "filename"}
-    return words <= known and bool(words - _ID_WORDS or words & {"id", "uuid"})
-
-
-def _sequences(table: Table, options: ReadOptions) -> list[tuple[str | None, np.ndarray]]:
-    # A model that was fitted to a long table also scores files of one sequence each.
-    if options.id is not None and (table.find(options.id) or not options.resolved):
-        return list(groups(table, table.require(options.id, "id")).items())
-    assigned = (*(options.sensors or ()), *(options.switches or ()), *options.exclude)
-    for name in filter(names_sequence, table.names):
-        if name in map(table.find, assigned):
-            continue
-        texts = pc.utf8_trim_whitespace(as_text(table.column(name))).drop_null()
-        values = {text.casefold() for text in pc.unique(texts).to_pylist()} - {""}
-        if 1 < len(values) <= table.rows / 2 and not values <= TRUTH.keys():
-            raise DataError(
-                f"The column {name!r} has {len(values):,} values, so this may be a table of "
-                f"several sequences. Set the option id to {name!r}, or exclude that column."
-            )
-    return [(None, np.arange(table.rows))]
-
-
-def _put_in_order(raw: RawSeries, seconds: np.ndarray) -> None:
-    rows = raw.rows[np.isfinite(seconds[raw.rows])]
-    if len(rows) < len(raw.rows):
-        raw.notices.append(f"Rows without a time were dropped: {len(raw.rows) - len(rows):,}.")
-    raw.in_order = bool(np.all(np.diff(seconds[rows]) >= 0))
-    raw.rows = rows if raw.in_order else rows[np.argsort(seconds[rows], kind="stable")]
-    raw.seconds = seconds[raw.rows] - seconds[raw.rows[:1]]
+    def _pass_over_words(
+        self, name: str, at: np.ndarray, numbers: np.ndarray, words: np.ndarray
+    ) -> None:
+        odd = odd_cells(words)
+        first = int(odd.argmax())
+        if self.table.times and self.seconds is not None:
+            text, place = words[first], f"after {self.seconds[at[first]]:,.6g} s"
+        else:
+            row = self.rows[at[first]]
+            text = str(self.table.column(name)[row].as_py()).strip()
+            place = f"in {self.table.place(row)}"
+        fault = f"The sensor {name!r} holds {text[:40]!r} {place}, which is no number."
+        if not are_few(odd.sum(), odd.sum() + np.isfinite(numbers).sum()):
+            raise DataError(f"{fault} Mend it, list it in the option missing, or make it a switch.")
+        self.note(f"{fault} Such cells count as missing: {odd.sum():,} in all.")

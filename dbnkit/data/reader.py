@@ -57,13 +57,20 @@ def read(
         DataError: If an option is wrong, a path does not exist, or no recording can be used.
     """
     from dbnkit.data.fleet import read_fleet
+    from dbnkit.data.splitting import UNIT_ADVICE
 
     if isinstance(options, str | os.PathLike):
         options = ReadOptions.from_toml(options)
     if not isinstance(options, ReadOptions | None):
         raise DataError("options is a ReadOptions or a TOML file. See ReadOptions.from_dict.")
     options = (options or ReadOptions()).updated(sensors=sensors, switches=switches, **settings)
+    if options.join and cache is not None:
+        raise DataError(
+            "Joined files are read in memory. Leave out the cache, memory limit and cluster."
+        )
     recordings = read_fleet(paths, options, strict, progress, _cache(cache, jobs, client))
+    if doubt := next((notice for notice in recordings.notices if UNIT_ADVICE in notice), None):
+        warnings.warn(doubt, DbnkitWarning, stacklevel=2)
     if skipped := recordings.skipped:
         warnings.warn(
             f"Skipped {len(skipped):,} of {len(skipped) + len(recordings):,} recordings, as listed "

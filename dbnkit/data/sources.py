@@ -4,17 +4,21 @@ from __future__ import annotations
 
 import os
 import zipfile
-from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path, PurePath, PurePosixPath
-from typing import Any
+from typing import IO, Any
 
+from dbnkit.data.joining import join
 from dbnkit.data.options import ReadOptions
+from dbnkit.data.parsing.drone_logs import DATAFLASH_START
 from dbnkit.data.parsing.formats import ending_of, open_file, unpack
 from dbnkit.data.parsing.frames import is_array, is_frame, table_of
-from dbnkit.data.parsing.table import Table
+from dbnkit.data.parsing.table import Table, reading
+from dbnkit.data.parsing.unsupported import unsupported
 from dbnkit.data.sequences import Sequences, shortlist
 from dbnkit.errors import DataError
 
@@ -28,7 +32,8 @@ class Source:
     Attributes:
         id: The name of its recording.
         path: Where it is. A member of an archive lies below the archive's path.
-        content: A file's path, an archive with one of its members, or a frame or array.
+        content: A file's path, an archive with one of its members, a frame or array, or the
+            list of the sources that are to be joined.
         tentative: Whether it is a stray file, rather than a fault, if it cannot be used.
     """
 
@@ -44,13 +49,27 @@ class Source:
 
     def open(self, options: ReadOptions) -> Table:
         """Its table."""
-        if self.path is None:
-            return table_of(self.content)
-        return open_file(unpack(self.content), self.path.name, options)
+        if isinstance(self.content, _Parts):
+            table = join({part.id: partial(part.open, options) for part in self.content}, options)
+        elif self.path is None:
+            table = table_of(self.content)
+        else:
+            table = open_file(unpack(self.content), self.path.name, options)
+        table.name = self.id
+        return table
 
 
-def find_sources(given: Any, archives: ExitStack, notices: list[str]) -> list[Source]:
-    """Everything that `given` holds, with distinct ids. Open archives are left to `archives`."""
+class _Parts(list[Source]):
+    """The sources that make one recording."""
+
+
+def find_sources(
+    given: Any, archives: ExitStack, notices: list[str], joined: bool = False
+) -> list[Source]:
+    """Everything that `given` holds, with distinct ids. Open archives are left to `archives`.
+
+    If `joined`, the files of each folder make one source, and so do all frames.
+    """
     sources: list[Source] = []
     strays: list[PurePath] = []
     seen: set[Path] = set()
@@ -62,16 +81,45 @@ def find_sources(given: Any, archives: ExitStack, notices: list[str]) -> list[So
             if (real := Path(os.path.realpath(path))) not in seen:
                 seen.add(real)
                 sources += _in_file(path, searched, archives, strays)
-    if strays:
-        names = shortlist(_printable(str(path)) for path in strays)
-        notices.append(f"Passed over files that are no recordings: {names}.")
+    notices += _about_strays(strays)
     if not sources:
         raise DataError(
             " ".join(["No recordings were found.", *notices])
-            + " Give CSV, TSV, Parquet, xlsx, .mat, .npy or zip files."
+            + " Give CSV, Parquet, Feather, JSON Lines, xlsx, .mat, .npy, .lvm, .ulg or .bin files."
         )
+    if all(source.tentative for source in sources):  # Then they must be what is meant.
+        for source in sources:
+            source.tentative = ending_of(str(source.path)).startswith(".txt")
+    if joined:
+        sources = _by_folder(sources)
     _tell_apart([source for source in sources if source.path is not None])
     return sources
+
+
+def _about_strays(strays: list[PurePath]) -> list[str]:
+    by_advice: dict[str | None, list[str]] = defaultdict(list)
+    for path in strays:
+        by_advice[unsupported(path.name)].append(_printable(str(path)))
+    return [
+        f"Passed over {shortlist(names)}. {advice}"
+        if advice
+        else f"Passed over files whose endings are not those of recordings: {shortlist(names)}."
+        for advice, names in by_advice.items()
+    ]
+
+
+def _by_folder(sources: list[Source]) -> list[Source]:
+    folders: dict[PurePath | None, _Parts] = defaultdict(_Parts)
+    for source in sources:
+        folders[source.path and source.path.parent].append(source)
+    for parts in folders.values():
+        _tell_apart([part for part in parts if part.path is not None])
+    return [
+        Source(_printable(Path(folder).resolve().name) if folder else "0", folder, parts)
+        if len(parts) > 1
+        else parts[0]
+        for folder, parts in folders.items()
+    ]
 
 
 def _items(given: Any) -> Iterable[tuple[str, Any]]:
@@ -112,7 +160,7 @@ def _files(path: Path, strays: list[PurePath]) -> Iterator[tuple[Path, bool]]:
             file = Path(folder, name)
             special = file.exists() and not file.is_file()
             result = holds_results and name in (*_RESULTS, "events.csv", "skipped.csv")
-            if ending_of(name) and not (special or result):
+            if not (special or result) and _may_record(name, partial(file.open, "rb")):
                 yield file, True
             else:
                 strays.append(file)
@@ -124,7 +172,8 @@ def _in_file(
     def source(where: PurePath, content: Any, searched: bool) -> Source:
         ending = ending_of(where.name)
         stem = where.name[: -len(ending)] if ending else where.stem
-        return Source(_printable(stem), where, content, searched and ending.startswith(".txt"))
+        vague = ending.startswith((".txt", ".dat", ".jsonl"))
+        return Source(_printable(stem), where, content, searched and vague)
 
     if ending_of(path.name) != ".zip":
         yield source(path, path, searched)
@@ -138,10 +187,21 @@ def _in_file(
         parts = PurePosixPath(member.filename.replace("\\", "/").lstrip("/")).parts
         if member.is_dir() or not parts or any(map(_is_hidden, parts)):
             continue
-        if ending_of(parts[-1]):
+        if _may_record(parts[-1], partial(archive.open, member)):
             yield source(path.joinpath(*parts), (archive, member), True)
         else:
             strays.append(path.joinpath(*parts))
+
+
+def _may_record(name: str, open_: Callable[[], IO[Any]]) -> bool:
+    """Whether a file that a search turns up is worth reading. Anything may end in `.bin`."""
+    if ending_of(name) != ".bin":
+        return bool(ending_of(name))
+    try:
+        with reading("file"), open_() as file:
+            return file.read(len(DATAFLASH_START)) == DATAFLASH_START
+    except DataError:
+        return True  # Opening it reports the fault.
 
 
 def _is_hidden(name: str) -> bool:

@@ -10,10 +10,11 @@ import numpy as np
 import pyarrow as pa
 
 from dbnkit.data.options import ReadOptions
+from dbnkit.data.parsing.column_types import ColumnParser
 from dbnkit.data.parsing.frames import table_of
 from dbnkit.data.parsing.table import Table, as_floats, is_numeric
 from dbnkit.data.parsing.timestamps import read_clock
-from dbnkit.data.raw_series import groups
+from dbnkit.data.splitting import rows_by_id
 from dbnkit.errors import DataError, DbnkitWarning
 
 
@@ -42,9 +43,10 @@ def split_frame(
         else:
             raise DataError(f"The variable {variable!r} has no columns. Name at least one.")
 
-    rows_of = {"0": np.arange(table.rows)} if id is None else groups(table, id)
+    rows_of = {"0": np.arange(table.rows)} if id is None else rows_by_id(table, id)
     if time is not None:
-        seconds = read_clock(table, (time,), ReadOptions())
+        options = ReadOptions()
+        seconds = read_clock(ColumnParser(table, options), (time,), options).seconds
         rows_of = {id_: _in_time_order(rows, seconds, table) for id_, rows in rows_of.items()}
     sequences = [{name: array[rows] for name, array in arrays.items()} for rows in rows_of.values()]
     return sequences, list(rows_of)

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from dbnkit.data import Encoder, Recordings
-from dbnkit.errors import DataError, TooLargeError
+from dbnkit.errors import DataError, DbnkitWarning, TooLargeError
 
 
 def fleet(seed, count=6):
@@ -99,3 +99,12 @@ def test_faults_name_the_channel():
 def test_a_damaged_encoder_is_refused(damage):
     with pytest.raises(DataError, match="damaged"):
         Encoder.from_dict(Encoder.fit(fleet(0)).to_dict() | damage)
+
+
+def test_a_state_that_training_never_saw_is_named_with_its_steps():
+    def recording(states):
+        return Recordings([{"door": np.array(states, dtype=object)}], ["a"], switches=["door"])
+
+    encoder = Encoder.fit(recording(["open", "shut"]))
+    with pytest.warns(DbnkitWarning, match="a: 'door' was 'jam' in steps 1 to 3, which training"):
+        encoder.transform(recording(["open", "jam", None, "jam", "shut"]))

@@ -1,9 +1,14 @@
 import gzip
 import io
+import tracemalloc
 import zipfile
 
 import numpy as np
+import openpyxl
 import pandas as pd
+import pyarrow as pa
+import pyarrow.feather
+import pyarrow.parquet as pq
 import pytest
 import scipy.io
 
@@ -32,10 +37,9 @@ BAD = {
     "empty.csv": ("", "empty"),
     "header.csv": ("time,x,s\n", "no rows"),
     "short.csv": ("time,x,s\n" + ROWS[0], "fewer than two steps"),
-    "word.csv": (GOOD.replace("0.75", "approx 1"), "'x' holds 'approx 1' in line 5"),
+    "word.csv": (GOOD.replace(".75", " or so"), "'x' holds '0 or so' in line 5"),
     "lacking.csv": (GOOD.replace("x", "y"), "lacks the channel 'x'"),
     "twice.csv": (GOOD.replace("time,x,s", "x,x,s"), "2 columns are named 'x'"),
-    "joined.csv": (GOOD + GOOD, "header comes again on line 22"),
     "commas.csv": (GOOD.replace(".", ","), "Line 2 has 4 cells"),
     "quote.csv": (GOOD.replace("0.75", '"0.75'), "Line 5 .* quotation mark"),
     "binary.csv": (b"\x7fELF\x02\x01\x01" + bytes(99) + b"x", "binary"),
@@ -46,6 +50,10 @@ BAD = {
     "cut.mat": (saved(scipy.io.savemat, {"x": np.ones(99)})[:-9], "cut off"),
     "new.mat": (b"MATLAB 7.3 MAT-file", "-v7"),
     "old.xls": (b"\xd0\xcf\x11\xe0", "xlsx"),
+    "cut.feather": (b"ARROW1\0\0 and no more", "Feather file cannot be read"),
+    "hdf.csv": (b"\x89HDF\r\n\x1a\n" + bytes(99), "HDF5.*h5py"),
+    "page.csv": ('<?xml version="1.0"?>\n<a b="1,2">\n<c/>\n</a>', "XML.*read_xml"),
+    "box.csv": ("H Product:Blackbox flight data recorder\nH I interval:32\n", "blackbox_decode"),
     "pickle.npy": (saved(np.save, np.array([{}, {}])), "NumPy file cannot be read"),
 }
 
@@ -139,6 +147,97 @@ def test_size_is_limited_after_unpacking(tmp_path, monkeypatch):
         assert path.stat().st_size < 50_000
         with pytest.raises(TooLargeError, match="unpacked"):
             read(path)
+
+
+@pytest.mark.parametrize("form", ["dictionary", "prefixes", "nested", "numbers", "feather", "lz4"])
+def test_repeats_count_towards_the_unpacked_size(tmp_path, monkeypatch, form):
+    monkeypatch.setattr(limits, "UNPACKED_BYTES", 1_000_000)
+    notes = pa.array(["n" * 1000] * 2000)
+    column = {
+        "nested": pa.ListArray.from_arrays(np.arange(2001), notes),
+        "numbers": pa.array(np.zeros(200_000)),
+        "feather": notes.dictionary_encode(),
+    }.get(form, notes)
+    path, table = tmp_path / "small", pa.table({"note": column})
+    if form in ("feather", "lz4"):
+        pyarrow.feather.write_feather(table, path, compression="lz4")
+    elif form == "prefixes":
+        pq.write_table(table, path, use_dictionary=False, column_encoding="DELTA_BYTE_ARRAY")
+    else:
+        pq.write_table(table, path)
+    assert path.stat().st_size < 50_000
+    with pytest.raises(TooLargeError, match="unpacked"):
+        read(path)
+
+
+def test_text_that_fits_the_limit_is_read_though_it_might_not_have(tmp_path, monkeypatch):
+    monkeypatch.setattr(limits, "UNPACKED_BYTES", 100_000)
+    frame = pd.DataFrame({"x": np.arange(2000) / 3, "note": ["n" * 5000] + ["n"] * 1999})
+    frame.to_parquet(tmp_path / "a.parquet")
+    assert read(tmp_path).lengths == [2000]
+
+
+def test_a_formatted_empty_cell_is_no_column(tmp_path):
+    book = openpyxl.Workbook()
+    for row in [["x"], [0.5], [0.75]]:
+        book.active.append(row)
+    book.active.cell(2, 16_000).number_format = "0.00"
+    book.save(tmp_path / "a.xlsx")
+    assert read(tmp_path)[0]["x"].tolist() == [0.5, 0.75]
+
+
+@pytest.mark.parametrize(
+    "note", ["word " * 40_000, '"' + "a, " * 70_000 + '"'], ids=["plain", "quoted"]
+)
+def test_a_long_note_is_no_reason_to_refuse_a_file(read_text, note):
+    assert read_text(f"x,note\n.5,\n.7,{note}\n.2,\n")[0]["x"].tolist() == [0.5, 0.7, 0.2]
+
+
+def test_a_csv_file_is_read_in_four_times_its_size(tmp_path):
+    """Of Python's and NumPy's memory. Arrow's holds the text, which is freed as it is parsed."""
+    block = pd.DataFrame(np.random.default_rng(0).normal(50, 9, (2000, 10)).round(3))
+    path = tmp_path / "large.csv"
+    path.write_text("a,b,c,d,e,f,g,h,i,j\n" + block.to_csv(index=False, header=False) * 40)
+    tracemalloc.start()
+    try:
+        recordings = read(path)
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    np.testing.assert_array_equal(recordings[0]["j"], np.tile(block[9], 40))
+    assert peak < 2.5 * path.stat().st_size
+
+
+def test_faults_far_down_a_file_are_found_on_their_lines(read_text, monkeypatch):
+    monkeypatch.setattr("dbnkit.data.parsing.text._BLOCK_BYTES", 300)
+    lines = ["time,x,note", *(f"{step},{step}.5,n" for step in range(1000))]
+    lines[600] = '599,599.5,"two\nlines"'
+    lines[700] = "# a remark, with, commas\n" + lines[700]
+    lines[800], lines[900] = "799,799.5,n,n,n", "899,ERR,n"
+    recordings = read_text("\r\n".join(lines), sensors="x", switches=[])
+    expected = np.arange(1000) + 0.5
+    expected[[799, 899]] = np.nan
+    np.testing.assert_array_equal(recordings[0]["x"], expected)
+    notices = " ".join(recordings.notices)
+    assert "Line 803 has 5 cells" in notices
+    assert "'ERR' in line 903" in notices
+
+
+def test_all_problems_of_a_file_are_reported_at_once(read_text):
+    text = "time,a,b\n" + "1,1,1\nnoon,low,high\n" * 5 + "2,1,1\n"
+    with pytest.raises(DataError, match=r"(?s)4 problems.*'noon'.*'c'.*'low'.*'high'"):
+        read_text(text, sensors="a,b,c", switches=[])
+
+
+def test_a_short_row_is_not_blamed_on_quoting(read_text):
+    with pytest.raises(DataError, match="option header") as raised:
+        read_text("a,b,c\n" + "1,2,3\n1,2\n" * 9)
+    assert "quote" not in str(raised.value)
+
+
+def test_a_folder_of_another_format_says_how_to_convert_it(tmp_path):
+    with pytest.raises(DataError, match=r"rig\.tdms.*TDMS file.*npTDMS"):
+        read(write(tmp_path, {"rig.tdms": b"TDSm"}))
 
 
 def test_other_limits(read_text):

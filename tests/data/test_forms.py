@@ -82,11 +82,21 @@ TEXTS = {
     "unsorted": FRAME.iloc[[3, 0, 5, 1, 2, 4]].to_csv(index=False),
     "repeated row": FRAME.iloc[[0, 1, 1, 2, 3, 4, 5]].to_csv(index=False),
     "typographic minus": CSV.replace("-", "\u2212"),
+    "negatives in brackets": CSV.replace("-1.5", "(1.5)").replace("-0.75", "(0.75)"),
+    "brackets and decimal commas": SEMICOLONS.replace("-1,5", "(1,5)"),
+    "summary table": f"Crew,Tail,From,To,Hours,Fuel,Miles\nAda,N1,A,B,2,30,400\n{CSV}",
+    "summary of numbers": f"Hours,Fuel,Miles,Legs,Bags,Seats\n2,30,400,1,2,4\n{CSV}",
+    "narrow summary": f"Hours,Fuel,Miles,Legs\n2,30,400,1\n\n{CSV}",
+    "json lines": FRAME.to_json(orient="records", lines=True),
+    "json lines, cut off": FRAME.to_json(orient="records", lines=True) + '{"time":3.0,"al',
+    "json list": FRAME.to_json(orient="records", indent=2),
+    "header again": CSV.replace("\n1.5", f"\n{HEADER}\n1.5"),
+    "comment that rows leave out": f"{HEADER},Comment\n{BODY}",
     "switch spellings": with_column("gear", ["OFF", "false", "0.0", "TRUE", " on", "1"]),
     "word spellings": CSV.replace("Hold", "HOLD ", 1),
 } | {
     f"missing as {text}": FRAME.to_csv(index=False, na_rep=text)
-    for text in ("NaN", "NA", "n/a", "#N/A", "NULL", "None", "-", "?", "#DIV/0!", "inf")
+    for text in ("NaN", "NA", "n/a", "#N/A", "NULL", "None", "-", "?", "*", "#DIV/0!", "inf")
 }
 
 
@@ -138,11 +148,15 @@ def test_files_of_every_format_in_one_folder(tmp_path):
     FRAME.to_csv(tmp_path / "b.TSV.GZ", sep="\t", index=False, compression="gzip")
     FRAME.to_excel(tmp_path / "c.xlsx", index=False, startrow=2, startcol=1)
     (tmp_path / "d.txt").write_text(TEXTS["tabs"], encoding="utf-16")
+    FRAME.to_feather(tmp_path / "g.feather")
+    (tmp_path / "h.dat").write_text(CSV)
+    FRAME.to_json(tmp_path / "i.jsonl", orient="records", lines=True)
+    (tmp_path / "firmware.bin").write_bytes(bytes(range(99)))
     with zipfile.ZipFile(tmp_path / "e.zip", "w") as archive:
         archive.writestr("deep/f.csv", TEXTS["switch spellings"])
         archive.writestr("__MACOSX/deep/._f.csv", b"\0\5")
     recordings = read(tmp_path)
-    assert recordings.ids == ["a", "b", "c", "d", "f"]
+    assert recordings.ids == ["a", "b", "c", "d", "f", "g", "h", "i"]
     check(recordings)
 
 

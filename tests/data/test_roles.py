@@ -114,3 +114,86 @@ def test_describe():
     assert ["Window", "the", "whole", "recording"] in lines
     assert ["x\\x1b[2J", "sensor", "5.0%", "0", "to", "9"] in lines
     assert ["flap", "switch", "0.0%", "landing,", "up"] in lines
+
+
+STEPS = np.arange(80)
+NOISE = np.random.default_rng(0).normal(size=80)
+COARSE = 30 - STEPS // 25
+
+
+@pytest.mark.parametrize(
+    ("name", "values", "role"),
+    [
+        ("Tank (L)", COARSE, "sensor"),
+        ("coolant [°C]", COARSE, "sensor"),
+        ("battery_percent", COARSE, "sensor"),
+        ("OilTemp", COARSE, "sensor"),
+        ("Injection time (ms)", NOISE + 9, "sensor"),
+        ("particle count", np.abs(NOISE * 99).round(), "sensor"),
+        ("temperature anomaly", NOISE, "sensor"),
+        ("angle of attack", NOISE, "sensor"),
+        ("Gear (enum)", COARSE, "switch"),
+        ("relay[2]", STEPS // 40, "switch"),
+        ("error_count", STEPS // 30, "switch"),
+        ("Engine run time (s)", np.minimum(STEPS, 50) + 0.5, "a timer"),
+        ("Hobbs", 812.3 + STEPS // 50 / 10, "a timer"),
+        ("time remaining", 900 - STEPS // 3, "a timer"),
+        ("gyro_timestamp", NOISE, "a time"),
+        ("serviced", np.where(STEPS < 99, "03/04/2023", ""), "a time"),
+        ("Month", 3 + STEPS // 50, "a time"),
+        ("RecNum", 7000 + STEPS, "a counter"),
+        ("packetCounter", (STEPS * 3) % 64, "a counter"),
+        ("n2", 500 + 8 * STEPS, "it rises steadily"),
+        ("message", np.where(STEPS == 9, "Low battery", ""), "free text"),
+        (
+            "tip",
+            np.where(STEPS % 9, "Wind is strong, so fly low", "Home point has been set"),
+            "free text",
+        ),
+        ("changepoint", STEPS == 30, "a label"),
+        ("Normal/Attack", np.where(STEPS < 30, "Normal", "Attack"), "a label"),
+        ("activity_label", STEPS // 30, "a label"),
+        (
+            "radio",
+            [f"{n:.2f}" + " RX" * (n > 0.5) for n in NOISE.tolist()],
+            "it mixes numbers and words",
+        ),
+    ],
+)
+def test_the_role_of_a_column(name, values, role):
+    recordings = read({"time": STEPS, "x": NOISE, name: values})
+    if role in ("sensor", "switch"):
+        assert name in (recordings.sensors if role == "sensor" else recordings.switches)
+    else:
+        assert recordings.names == ["x"]
+        assert any(notice.startswith(f"Left out {name!r}: {role}") for notice in recordings.notices)
+
+
+def test_a_unit_in_the_row_of_units_makes_a_sensor(read_text):
+    rows = "".join(f"{x},{level}\n" for x, level in zip(NOISE, COARSE, strict=True))
+    assert read_text(f"x,tank\nV,gal\n{rows}").switches == []
+
+
+@pytest.mark.parametrize("name", ["WndDr", "WD_10m", "winddir", "Dir80m", "Wind Direction (deg)"])
+def test_a_wind_direction_wraps(name):
+    veering = 350 + 15 * NOISE
+    np.testing.assert_allclose(read({name: veering % 360})[0][name], veering)
+    assert read({f"{name} std": np.abs(NOISE) * 20}).options.angles == ()
+
+
+def test_a_few_odd_cells_are_missing_with_a_notice():
+    recordings = read({"x": np.where(STEPS % 40 == 7, "Comm Fail", NOISE.astype(str))})
+    np.testing.assert_array_equal(recordings[0]["x"], np.where(STEPS % 40 == 7, np.nan, NOISE))
+    assert any("'Comm Fail' in row 8" in n and "2 in all" in n for n in recordings.notices)
+
+
+def test_a_name_that_two_columns_have_is_left_out_unless_it_is_asked_for(read_text):
+    text = "x,y,y\n.5,.1,.2\n.7,.3,.4\n"
+    assert read_text(text).names == ["x"]
+    with pytest.raises(DataError, match="2 columns are named 'y'"):
+        read_text(text, sensors="x,y")
+
+
+def test_a_fill_value_is_pointed_out():
+    notices = read({"x": np.where(STEPS == 5, -999, NOISE)}).notices
+    assert any("reads -999" in notice and "option missing" in notice for notice in notices)

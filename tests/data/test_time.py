@@ -13,6 +13,22 @@ VALUES = SECONDS + 0.5
 CLOCKS = {
     "seconds": {"t": SECONDS + 100},
     "named unit": {"Time (ms)": SECONDS * 1000},
+    "unit in the singular": {"Time [millisecond]": SECONDS * 1000},
+    "unit in mixed case": {"Time_mSec": SECONDS * 1000},
+    "unit run on": {"TIMEUS": SECONDS * 10**6},
+    "unit alone": {"micros": SECONDS * 10**6},
+    "unit in two words": {"elapsed micro-seconds": SECONDS * 10**6},
+    "unit in German": {"Zeit in Millisekunden": SECONDS * 1000},
+    "changing zone": {
+        "time": [f"Sun Nov 03 01:59:5{s} EDT 2024" for s in (7, 8, 9)]
+        + [f"Sun Nov 03 01:00:0{s} EST 2024" for s in (0, 2, 3)]
+    },
+    "first clock unreadable": {"time": list("abcdef"), "device time": STAMPS},
+    "date and a time named by its zone": {
+        "Log date": STAMPS.dt.strftime("%m/%d/%Y"),
+        "PST": STAMPS.dt.time,
+    },
+    "date unreadable": {"date": "day one", "time": STAMPS.dt.time},
     "loose name": {"sim_time": SECONDS},
     "epoch": {"timestamp": EPOCH},
     "epoch in ms": {"timestamp": EPOCH * 10**3},
@@ -42,6 +58,12 @@ CLOCKS = {
         "%Y%m%d%H%M%S",
         "%Y%m%dT%H%M%S",
         "%H:%M:%S",
+        "%H:%M:%S:250",
+        "%Y-%m-%d %H:%M:%SZ.125",
+        "%Y-%m-%d_%H-%M-%S",
+        "%Y-%m-%d %H:%M:%S CEST",
+        "%Y-%m-%dT%H:%M:%S+01:00[Europe/Oslo]",
+        "%a %b %d %Y %H:%M:%S GMT-0700 (Pacific Daylight Time)",
     )
 }
 
@@ -81,6 +103,19 @@ def test_two_numbers_with_a_colon_ask_for_their_unit(read_text):
 def test_a_word_among_times_is_named(read_text, times):
     with pytest.raises(DataError, match="'Total' in column 'time', line 4"):
         read_text("time,x\n" + "".join(f"{time},.5\n" for time in times))
+
+
+@pytest.mark.parametrize("spelling", ["09:00:0{}Z.{:03}", "09:00:0{}:{}", "9:0:{},{:03}"])
+def test_odd_fractions_of_a_second(spelling):
+    times = [spelling.format(*divmod(millis, 1000)) for millis in range(0, 2000, 5)]
+    recordings = read({"time": times, "x": np.arange(400) / 3})
+    assert (recordings.options.rate, recordings.lengths) == (200, [400])
+
+
+def test_a_few_words_among_times_cost_only_their_rows(read_text):
+    rows = [f"10:00:{second:02},{second}.5" for second in range(30)]
+    recordings = read_text("\n".join(["time,x", *rows, "Total,450.0\n"]))
+    assert recordings[0]["x"].tolist() == [second + 0.5 for second in range(30)]
 
 
 def test_a_temperature_called_t_is_no_clock():

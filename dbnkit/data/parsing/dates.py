@@ -2,95 +2,142 @@
 
 from __future__ import annotations
 
-import datetime
 import math
 import re
 import warnings
-from collections.abc import Callable, Sequence
+from collections import defaultdict
+from collections.abc import Callable
+from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
-from dbnkit.data.options import ReadOptions
-from dbnkit.data.parsing.tokens import MISSING, NONE, fold
+from dbnkit.data.parsing.tokens import MISSING, NONE, are_few
 from dbnkit.errors import DataError
 
 DAY = 86_400.0
+SPREADSHEET_1970 = 25_569
+"""The number that spreadsheets give to the first of January 1970."""
 
-_TIME_OF_DAY = re.compile(
-    r"(?:^|t|\s)(?P<hours>\d+):(?P<minutes>[0-5]\d)"
-    r"(?::(?P<seconds>[0-5]\d|60))?(?P<fraction>[.,]\d+)?"
-    r" ?(?:(?P<half>[ap])\.?m\.?)? ?(?:z|utc|gmt)? ?(?P<offset>[-+]\d\d?(?::?\d\d)?)?(?=$| )"
+# Hours ahead of UTC. A name that several regions share has its commonest meaning: all that
+# matters within one file is the hour between a zone's winter and its summer.
+_ZONES = {
+    name: hours
+    for hours, names in {
+        -10: "hst", -9: "akst hdt", -8: "pst akdt", -7: "mst pdt", -6: "cst mdt", -5: "est cdt",
+        -4: "edt ast clt", -3.5: "nst", -3: "adt brt art clst", -2.5: "ndt", -2: "brst",
+        0: "z ut utc gmt wet", 1: "cet mez bst west wat", 2: "cest mesz eet sast cat",
+        3: "eest msk eat trt", 4: "gst", 5: "pkt", 5.5: "ist", 7: "ict wib",
+        8: "sgt hkt awst myt pht", 9: "jst kst", 9.5: "acst", 10: "aest", 10.5: "acdt",
+        11: "aedt", 12: "nzst", 13: "nzdt",
+    }.items()
+    for name in names.split()
+}  # fmt: skip
+
+# These patterns are matched by Arrow, so they keep to the syntax of RE2.
+_RESPELLINGS = {
+    r"[\x00\x{200b}\x{feff}]| ?(\[.*\]|\(.*\)|[a-z]{4,}/[a-z_/]+)$": "",  # zones of regions
+    r"[\s\p{Z}]+": " ",
+    r"^(\d{8})[t_ -]?(\d\d):?(\d\d):?(\d\d)": r"\1 \2:\3:\4",
+    r"^(\d{1,4}[-/.]\w{1,3}[-/.]\d{1,4})[t_ :-](\d\d)[-.:_](\d\d)[-.:_](\d\d)": r"\1 \2:\3:\4",
+}
+_TIME_OF_DAY = (
+    r"^(?:(?P<before>.*?)[t ])??(?P<hours>\d+):(?P<minutes>[0-5]?\d)(?::(?P<seconds>[0-5]?\d|60))?"
+    r"(?:[.,](?P<fraction>\d+)|:(?P<count>\d+))? ?(?:(?P<half>[ap])\.?m\.?)?"
+    rf" ?(?P<zone>{'|'.join(_ZONES)})?(?:[.,](?P<late>\d+))?"
+    r" ?(?P<offset>[-+]\d\d?(?::?\d\d)?)?(?: (?:utc|gmt))?(?P<after>(?: .*)?)$"
 )
-_COMPACT = re.compile(r"^(\d{8})t?(\d\d)(\d\d)(\d\d)")
 _THREE_NUMBERS = re.compile(r"(\d{1,4})[-/.] ?(\d\d?)[-/.] ?(\d{1,4})")
 _ORDERS = {None: ("dmy", "mdy", "ymd"), True: ("dmy",), False: ("mdy",)}
-_SPREADSHEET_ZERO = datetime.date(1899, 12, 30).toordinal()
+_CHUNK_ROWS = 2**15
 
 Locate = Callable[[int], str]
 """Describes the cell in a row, for a message."""
 
 
-def split_times(
-    texts: Sequence[str | None], locate: Locate, unit: str | None
-) -> tuple[list[str], np.ndarray]:
-    """Each text's date part, and its `[rows]` seconds since midnight UTC, NaN if it has none.
+class Dates(NamedTuple):
+    """The distinct dates of a column, and each row's position among them, or -1 for none."""
 
-    `unit` is that of the last number in `12:30`.
+    texts: tuple[str, ...]
+    codes: np.ndarray
+
+
+def split_times(texts: pa.Array, locate: Locate, unit: str | None) -> tuple[Dates, np.ndarray]:
+    """The texts' dates, and their `[rows]` seconds since midnight UTC, NaN where there are none.
+
+    `unit` is that of the last number in `12:30`. A few texts that are no time count as missing.
     """
-    dates, matches = [], []
-    for raw in texts:
-        text = _COMPACT.sub(r"\1 \2:\3:\4", fold(raw or ""))
-        match = _TIME_OF_DAY.search(text)
-        if match:
-            text = f"{text[: match.start()]} {text[match.end() :]}".strip(" ,")
-        dates.append("" if text in MISSING or text == NONE else text)
-        matches.append(match)
+    seen = dict.fromkeys((*MISSING, NONE), -1)
+    dates: list[str] = []
+    codes = np.empty(len(texts), dtype=np.int32)
+    whole, fraction = np.empty(len(texts)), np.empty(len(texts))
+    has_hours = False
+    for start in range(0, len(texts), _CHUNK_ROWS):
+        rows = slice(start, start + _CHUNK_ROWS)
+        date, whole[rows], fraction[rows], shown = _split(texts[rows])
+        has_hours |= shown
+        for text in date.dictionary.to_pylist():
+            if text not in seen:
+                seen[text] = len(dates)
+                dates.append(text)
+        known = np.array([seen[text] for text in date.dictionary.to_pylist()])
+        codes[rows] = known[date.indices.to_numpy()]
 
-    pairs = [match for match in matches if match and not match["seconds"]]
-    if any(dates) or any(match["seconds"] or match["half"] for match in matches if match):
+    readings = [_days(tuple(dates), order, None) for order in _ORDERS[None]]
+    readable = np.isfinite(np.fmax.reduce(readings))
+    odd = ~np.append(readable, True)[codes]
+    if not are_few(odd.sum(), np.sum((codes >= 0) | np.isfinite(whole))):
+        raise _no_date(locate(int(odd.argmax())))
+    whole[odd] = np.nan
+    codes = np.append(np.where(readable, np.cumsum(readable) - 1, -1), -1).astype(np.int32)[codes]
+
+    if readable.any() or has_hours:
         unit = "min"
-    elif any(match["fraction"] for match in pairs):
+    elif fraction.any() or pc.match_substring_regex(texts, r"\d[.,]\d").true_count:
         unit = "s"
-    if pairs and unit not in ("s", "min"):
+    if unit not in ("s", "min") and np.isfinite(whole).any():
         raise DataError(
-            f"{locate(matches.index(pairs[0]))} may be minutes and seconds, or hours and minutes. "
-            "Set the option time_unit to 's' or 'min'."
+            f"{locate(int(np.isfinite(whole).argmax()))} may be minutes and seconds, or hours and "
+            "minutes. Set the option time_unit to 's' or 'min'."
         )
-    return dates, np.array([_seconds(match, unit) if match else np.nan for match in matches])
+    kept = tuple(text for text, is_date in zip(dates, readable, strict=True) if is_date)
+    return Dates(kept, codes), (whole / 60 if unit == "s" else whole) + fraction
 
 
 def add_dates(
-    dates: Sequence[str], seconds: np.ndarray, locate: Locate, options: ReadOptions
-) -> np.ndarray:
-    """`[rows]` seconds since the first date's midnight, NaN where the date is empty.
+    dates: Dates, seconds: np.ndarray, locate: Locate, day_first: bool | None
+) -> tuple[np.ndarray, float]:
+    """`[rows]` seconds since the first date's midnight, and that midnight's seconds since 1970.
 
     01/02/2024 is ambiguous only if its readings differ in the time that passes between rows,
     and neither makes the recording run on without a break of a day.
     """
-    distinct = list(dict.fromkeys(date for date in dates if date))
+
+    def elapsed(days: np.ndarray) -> np.ndarray:
+        return np.append(days - days[0], np.nan)[dates.codes] * DAY + seconds
+
+    def first_row(code: int) -> int:
+        return int(np.argmax(dates.codes == code))
+
+    tried = [_days(dates.texts, order, day_first) for order in _ORDERS[day_first]]
     readings: list[np.ndarray] = []
-    stuck = 0
-    for order in _ORDERS[options.day_first]:
-        days = {date: _day(date, order, options.day_first) for date in distinct}
-        unread = [date for date in distinct if math.isnan(days[date])]
-        if unread:
-            stuck = max(stuck, dates.index(unread[0]))
-            continue
-        reading = np.array([days.get(date, np.nan) - days[distinct[0]] for date in dates])
-        reading = reading * DAY + seconds
-        if not any(np.array_equal(reading, other, equal_nan=True) for other in readings):
-            readings.append(reading)
+    for days in tried:
+        new = not any(np.array_equal(days - days[0], other - other[0]) for other in readings)
+        if new and np.isfinite(days).all():
+            readings.append(days)
     if not readings:
-        raise DataError(f"{locate(stuck)} is no date or time. Mend it, or set the option time.")
+        raise _no_date(locate(first_row(max(int(np.isnan(days).argmax()) for days in tried))))
     if len(readings) > 1:
-        readings = [each for each in readings if np.nanmax(np.diff(np.sort(each))) < DAY]
+        readings = [days for days in readings if not (np.diff(np.sort(elapsed(days))) >= DAY).any()]
     if len(readings) != 1:
         raise DataError(
-            f"{locate(dates.index(distinct[-1]))} may have the day or the month first. "
+            f"{locate(first_row(len(dates.texts) - 1))} may have the day or the month first. "
             "Set the option day_first to true or false."
         )
-    return readings[0]
+    return elapsed(readings[0]), readings[0][0] * DAY
 
 
 def past_midnight(seconds: np.ndarray) -> np.ndarray:
@@ -105,42 +152,75 @@ def past_midnight(seconds: np.ndarray) -> np.ndarray:
     return seconds
 
 
-def offset_seconds(text: str | None) -> float:
+def offset_seconds(text: str) -> float:
     """An offset from UTC such as `+02:00`, or NaN if the text is none."""
-    match = re.fullmatch(r"([-+]?)(\d\d?)(?::?(\d\d))?(?::00)?", (text or "").strip())
+    match = re.fullmatch(r"([-+]?)(\d\d?)(?::?(\d\d))?(?::00)?", text.strip())
     if not match:
         return math.nan
     return (-60.0 if match[1] == "-" else 60.0) * (60 * int(match[2]) + int(match[3] or 0))
 
 
-def _seconds(match: re.Match[str], unit: str | None) -> float:
-    hours, minutes = int(match["hours"]), int(match["minutes"])
-    fraction = float(match["fraction"].replace(",", ".")) if match["fraction"] else 0.0
-    if unit == "s":
-        return 60 * hours + minutes + fraction
-    if match["half"]:
-        hours = hours % 12 + 12 * (match["half"] == "p")
-    offset = offset_seconds(match["offset"]) if match["offset"] else 0.0
-    return 3600 * hours + 60 * minutes + int(match["seconds"] or 0) + fraction - offset
+def _no_date(cell: str) -> DataError:
+    return DataError(f"{cell} is no date or time. Mend it, or set the option time.")
 
 
-def _day(text: str, order: str, day_first: bool | None) -> float:
-    """A date's ordinal when its numbers come in the given order, or NaN if it has none."""
-    try:
+def _split(texts: pa.Array) -> tuple[pa.DictionaryArray, np.ndarray, np.ndarray, bool]:
+    """Dates, whole seconds with `12:30` as hours and minutes, fractions, and whether the texts
+    prove that they start with hours."""
+    texts = pc.utf8_trim_whitespace(pc.utf8_lower(texts.cast(pa.string()))).fill_null("")
+    for pattern, spelling in _RESPELLINGS.items():
+        texts = pc.replace_substring_regex(texts, pattern, spelling)
+    match = pc.extract_regex(texts, _TIME_OF_DAY)
+
+    def part(name: str, meaning: Callable[[str], float]) -> np.ndarray:
+        """A part's values, with 0 where a text lacks it."""
+        encoded = pc.struct_field(match, name).fill_null("").dictionary_encode()
+        values = [meaning(text) if text else 0.0 for text in encoded.dictionary.to_pylist()]
+        return np.array(values)[encoded.indices.to_numpy()]
+
+    hours, half = part("hours", float), part("half", {"a": 1.0, "p": 2.0}.__getitem__)
+    hours = np.where(half > 0, hours % 12 + 12 * (half - 1), hours)
+    ahead = part("offset", offset_seconds)
+    ahead = np.where(ahead != 0, ahead, 3600 * part("zone", _ZONES.__getitem__))
+    whole = 3600 * hours + 60 * part("minutes", float) + part("seconds", float) - ahead
+    whole[match.is_null().to_numpy(zero_copy_only=False)] = np.nan
+
+    fraction = sum(part(name, lambda digits: float(f".{digits}")) for name in ("fraction", "late"))
+    # After a colon comes a count of milliseconds, which need not be padded, or of hundredths.
+    longest = pc.max(pc.utf8_length(pc.struct_field(match, "count"))).as_py() or 0
+    shortest = part("count", lambda digits: len(digits) == 1).any()
+    fraction += part("count", float) / 10.0 ** min(max(longest, 3 * shortest), 18)
+
+    around = (pc.struct_field(match, name) for name in ("before", "after"))
+    dates = pc.utf8_trim(pc.coalesce(pc.binary_join_element_wise(*around, ""), texts), " ,")
+    return (
+        dates.dictionary_encode(),
+        whole,
+        fraction,
+        bool(half.any() or part("seconds", len).any()),
+    )
+
+
+@lru_cache(maxsize=12)
+def _days(dates: tuple[str, ...], order: str, day_first: bool | None) -> np.ndarray:
+    """Days since 1970, if three numbers come in the given order. NaN for what is no date."""
+    days = np.full(len(dates), np.nan)
+    by_format: dict[str, dict[int, str]] = defaultdict(dict)
+    for at, text in enumerate(dates):
         if match := _THREE_NUMBERS.fullmatch(text):
-            if len(match[1]) == 4:
-                order = "ymd"
-            elif "." in text and day_first is None:
-                order = "dmy"
-            year, month, day = (int(match[order.index(part) + 1]) for part in "ymd")
-            return datetime.date(year + 2000 * (year < 100), month, day).toordinal()
-        if match := re.fullmatch(r"(\d+) days?", text):
-            return int(match[1])
-        if re.fullmatch(r"\d{5}(\.0*)?", text):
-            return _SPREADSHEET_ZERO + float(text)
-        if not re.search(r"\d{4}|\d.*[a-z]{3}.*\d", text):
-            return math.nan
-        with warnings.catch_warnings(action="error"):
-            return pd.Timestamp(text.upper()).toordinal()
-    except (ValueError, OverflowError, NotImplementedError, Warning):
-        return math.nan
+            dotted = "." in text and day_first is None
+            own = "ymd" if len(match[1]) == 4 else "dmy" if dotted else order
+            year = "Y" if len(match[own.index("y") + 1]) == 4 else "y"
+            by_format["%" + "/%".join(own).replace("y", year)][at] = "/".join(match.groups())
+        elif match := re.fullmatch(r"(\d{1,9}) days?", text):
+            days[at] = int(match[1])
+        elif re.fullmatch(r"\d{5}(\.0*)?", text):
+            days[at] = float(text) - SPREADSHEET_1970
+        elif len(text) < 60 and ":" not in text and re.search(r"\d{4}|\d.*[a-z]{3}.*\d", text):
+            by_format["mixed"][at] = text.upper()
+    for spelling, texts in by_format.items():
+        with warnings.catch_warnings(action="ignore"):
+            found = pd.to_datetime(list(texts.values()), format=spelling, errors="coerce", utc=True)
+        since = found.tz_localize(None).to_numpy().astype("datetime64[D]") - np.datetime64(0, "D")
+        days[list(texts)] = since / np.timedelta64(1, "D")
+    return days

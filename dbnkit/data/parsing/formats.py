@@ -6,29 +6,31 @@ import datetime
 import gzip
 import io
 import itertools
-import warnings
 import zipfile
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.parquet as pq
 
 from dbnkit.data import limits
 from dbnkit.data.options import ReadOptions
+from dbnkit.data.parsing.body import table_of_rows
+from dbnkit.data.parsing.columnar import read_feather, read_parquet
+from dbnkit.data.parsing.drone_logs import DATAFLASH_START, ULOG_START, read_dataflash, read_ulog
 from dbnkit.data.parsing.frames import table_of
-from dbnkit.data.parsing.layout import Row, table_of_rows
+from dbnkit.data.parsing.layout import Row, trimmed
 from dbnkit.data.parsing.matfile import read_mat
-from dbnkit.data.parsing.table import Table
+from dbnkit.data.parsing.table import Table, reading
 from dbnkit.data.parsing.text import read_text
+from dbnkit.data.parsing.unsupported import unsupported
+from dbnkit.data.recorders.catalogue import DASHLINK
 from dbnkit.data.sequences import shortlist
-from dbnkit.errors import DataError, DbnkitError
+from dbnkit.errors import DataError
 
-_TEXT = (".csv", ".tsv", ".tab", ".txt")
-_BINARY = (".parquet", ".pq", ".xlsx", ".xlsm", ".xls", ".mat", ".npy")
+_TEXT = (".csv", ".tsv", ".tab", ".txt", ".dat", ".lvm", ".jsonl", ".ndjson")
+_ARROW = (".feather", ".ftr", ".arrow")
+_BINARY = (".parquet", ".pq", *_ARROW, ".xlsx", ".xlsm", ".xls", ".mat", ".npy", ".ulg", ".bin")
 _ENDINGS = (*(ending + gz for ending in _TEXT + _BINARY for gz in ("", ".gz")), ".zip")
 _BLOCK = 2**20
 
@@ -40,7 +42,7 @@ def ending_of(name: str) -> str:
 
 def unpack(file: Path | tuple[zipfile.ZipFile, zipfile.ZipInfo]) -> bytes:
     """The bytes of a file or of an archive's member, without gzip's compression."""
-    with _reading("file"):
+    with reading("file"):
         if isinstance(file, Path):
             limits.check_unpacked(file.stat().st_size)
             content = file.read_bytes()
@@ -51,7 +53,7 @@ def unpack(file: Path | tuple[zipfile.ZipFile, zipfile.ZipInfo]) -> bytes:
                 content = stream.read(member.file_size + 1)
     if not content.startswith(b"\x1f\x8b"):
         return content
-    with _reading("gzip file"), gzip.open(io.BytesIO(content)) as stream:
+    with reading("gzip file"), gzip.open(io.BytesIO(content)) as stream:
         # gzip states its size only modulo 4 GiB, so a large one is measured by unpacking it.
         start = stream.read(64 * _BLOCK)
         while stream.read(_BLOCK):
@@ -66,57 +68,33 @@ def open_file(content: bytes, name: str, options: ReadOptions) -> Table:
         raise DataError("The file is empty. Export or download it again.")
     if ending == ".zip":
         raise DataError("The archive is damaged or lies inside another. Download or unpack it.")
-    if content.startswith(b"\xd0\xcf\x11\xe0"):
-        raise DataError("This is an old or encrypted Excel workbook. Save it as plain xlsx or CSV.")
+    if advice := unsupported(name, content):
+        raise DataError(advice)
+    if content.startswith(ULOG_START) or ending == ".ulg":
+        with reading("PX4 log"):
+            return read_ulog(content, options)
+    if content.startswith(DATAFLASH_START):
+        with reading("ArduPilot log"):
+            return read_dataflash(content, options)
+    if content.startswith((b"ARROW1\0", b"FEA1")) or ending in _ARROW:
+        with reading("Feather file"):
+            return read_feather(content)
     if content.startswith(b"PAR1\x15") or ending in (".parquet", ".pq"):
-        with _reading("Parquet file"):
-            return _parquet(content)
+        with reading("Parquet file"):
+            return read_parquet(content)
     if content.startswith(b"PK\x03\x04") or ending in (".xlsx", ".xlsm"):
-        with _reading("workbook"):
-            return _workbook(content, options.sheet)
+        with reading("workbook"):
+            return _workbook(content, options)
     if ending == ".mat":
-        with _reading("MATLAB file"):
+        with reading("MATLAB file"):
             return _matlab(content)
     if ending == ".npy":
-        with _reading("NumPy file"):
+        with reading("NumPy file"):
             return _numpy(content)
-    return read_text(content, options.encoding)
+    return read_text(content, options)
 
 
-@contextmanager
-def _reading(kind: str) -> Iterator[None]:
-    """Report as a `DataError` whatever a library raises for a damaged file, which has no type."""
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            yield
-    except (DbnkitError, ImportError):
-        raise
-    except Exception as error:
-        cause = getattr(error, "strerror", None) or str(error).strip() or type(error).__name__
-        raise DataError(
-            f"The {kind} cannot be read ({cause.splitlines()[0][:200].rstrip('.')}). "
-            "Export or download it again."
-        ) from error
-
-
-def _parquet(content: bytes) -> Table:
-    file = pq.ParquetFile(pa.BufferReader(content))
-    groups = map(file.metadata.row_group, range(file.metadata.num_row_groups))
-    limits.check_unpacked(sum(group.total_byte_size for group in groups))
-    names = file.schema_arrow.names
-
-    def fetch(position: int) -> pa.ChunkedArray:
-        with _reading("Parquet file"):
-            column = file.read([names[position]], use_threads=False).column(names[position])
-            column.validate(full=True)
-        if len(column) != file.metadata.num_rows:
-            raise DataError(f"The column {names[position]!r} is cut short. Export the file again.")
-        return column
-
-    return Table(names, fetch, file.metadata.num_rows)
-
-
-def _workbook(content: bytes, sheet: str | None) -> Table:
+def _workbook(content: bytes, options: ReadOptions) -> Table:
     import openpyxl
 
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
@@ -131,16 +109,19 @@ def _workbook(content: bytes, sheet: str | None) -> Table:
     }
     if not used:
         raise DataError("The workbook is empty. Export it again.")
+    sheet = options.sheet
     if sheet is None and len(used) == 1:
         sheet = next(iter(used))
     if sheet not in used:
         raise DataError(f"The workbook has the sheets {shortlist(used)}. Set the option sheet.")
 
-    rows = (list(map(_cell_text, row)) for row in used[sheet].values)
+    # A cell that is formatted but empty is stored too, and may lie far from the data.
+    rows = (trimmed(list(map(_cell_text, row))) for row in used[sheet].values)
     start = list(itertools.islice(rows, 1000))
     width = max(map(len, start))
     numbered = enumerate(itertools.chain(start, rows), 1)
-    return table_of_rows(Row(at, row + [""] * (width - len(row))) for at, row in numbered if row)
+    padded = (Row(at, row + [""] * (width - len(row))) for at, row in numbered if row)
+    return table_of_rows(padded, options)
 
 
 def _cell_text(value: Any) -> str:
@@ -158,13 +139,17 @@ def _matlab(content: bytes) -> Table:
     if not all(channel.rate for channel in channels.values()):
         return table_of({name: channel.data for name, channel in channels.items()})
     arrays = [channel.data for channel in channels.values()]
-    return Table(
+    shapes = [(len(channel.data), channel.rate or 1.0) for channel in channels.values()]
+    seconds = {(length, rate): np.arange(length) / rate for length, rate in set(shapes)}
+    table = Table(
         channels,
         lambda at: pa.array(arrays[at]),
         max(map(len, arrays)),
         units=[channel.unit for channel in channels.values()],
-        rates=[channel.rate or 0.0 for channel in channels.values()],
+        times=[seconds[shape] for shape in shapes],
     )
+    table.recorder = DASHLINK.name
+    return table
 
 
 def _numpy(content: bytes) -> Table:

@@ -29,7 +29,7 @@ def table_of(data: Any) -> Table:
     """A frame, a `{name: array}`, or a `[T]` or `[T, D]` array with columns `x_0`, `x_1`, …."""
     if isinstance(data, pd.DataFrame | pd.Series):
         frame = _with_index(data.to_frame() if isinstance(data, pd.Series) else data)
-        return Table(frame.columns, lambda at: _arrow(frame.iloc[:, at]), len(frame))
+        return Table(frame.columns, lambda at: as_arrow(frame.iloc[:, at]), len(frame))
     if is_frame(data):
         data = data.collect() if hasattr(data, "collect") else data
         data = data.to_frame() if hasattr(data, "to_frame") else data
@@ -45,7 +45,7 @@ def table_of(data: Any) -> Table:
         raise DataError(f"The array has shape {tuple(data.shape)}. Give [T, D] for one sequence.")
     matrix = data[:, None] if data.ndim == 1 else data
     names = (f"x_{at}" for at in range(matrix.shape[1]))
-    return Table(names, lambda at: _arrow(_unmasked(matrix[:, at])), len(matrix))
+    return Table(names, lambda at: as_arrow(_unmasked(matrix[:, at])), len(matrix))
 
 
 def _with_index(frame: pd.DataFrame) -> pd.DataFrame:
@@ -68,7 +68,7 @@ def _table_of_arrays(arrays: Mapping[Any, Any]) -> Table:
     if len({shape[:1] for shape in shapes.values()}) != 1 or () in shapes.values():
         raise DataError(f"The arrays have the shapes {shapes}. Give each one value per step.")
     names, columns = zip(*flat_columns(arrays), strict=True)
-    return Table(names, lambda at: _arrow(columns[at]), len(columns[0]))
+    return Table(names, lambda at: as_arrow(columns[at]), len(columns[0]))
 
 
 def _unmasked(values: Any) -> np.ndarray:
@@ -77,7 +77,8 @@ def _unmasked(values: Any) -> np.ndarray:
     return as_numpy(values)
 
 
-def _arrow(values: Any) -> pa.Array:
+def as_arrow(values: Any) -> pa.Array:
+    """An array or a series as a column. Cells of mixed types become text."""
     if values.dtype.kind == "c":
         raise DataError("Complex numbers cannot be read. Split them into two real columns.")
     try:

@@ -2,27 +2,36 @@
 
 from __future__ import annotations
 
+import warnings
 from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from dbnkit.data import limits
 from dbnkit.data.parsing.tokens import fold
-from dbnkit.errors import DataError
+from dbnkit.errors import DataError, DbnkitError
+
+_LARGE_CELLS = 1_000_000
 
 
 class Table:
     """Columns that are fetched when they are first used, and found by a name in any case.
 
     Attributes:
+        name: What the recording is called, once that is known.
         names: The column names, trimmed. A column without one is `Unnamed: position`.
         rows: The length of the longest column.
         units: The units that the file states.
-        rates: Samples per second of each column, where each has its own and there is no clock.
+        times: The seconds of each column's cells, where each has its own and there is no clock.
         lines: The line of the file on which each row ends, where the file has lines.
         delimiter: What separated the cells, where the file is text.
+        decimal: The decimal mark, where the file declares it.
+        recorder: The name of the recorder, where the format tells it.
+        breaks: The rows above which the header comes again.
         notices: What was repaired or assumed in reading the file.
     """
 
@@ -33,16 +42,20 @@ class Table:
         rows: int,
         *,
         units: Sequence[str] = (),
-        rates: Sequence[float] = (),
+        times: Sequence[np.ndarray] = (),
         lines: np.ndarray | None = None,
     ) -> None:
         self.names = [str(name).strip() or f"Unnamed: {at}" for at, name in enumerate(names)]
-        limits.check_table(rows, len(self.names))
+        limits.check_table(0 if times else rows, len(self.names))
+        self.name = ""
         self.rows = rows
         self.units = {name: unit for name, unit in zip(self.names, units, strict=False) if unit}
-        self.rates = dict(zip(self.names, rates, strict=False))
+        self.times = dict(zip(self.names, times, strict=False))
         self.lines = lines
         self.delimiter: str | None = None
+        self.decimal: str | None = None
+        self.recorder: str | None = None
+        self.breaks: list[int] = []
         self.notices: list[str] = []
         self._fetch = fetch
         self._columns: dict[str, pa.Array] = {}
@@ -79,16 +92,51 @@ class Table:
             )
         if name not in self._columns:
             self._columns[name] = _plain(self._fetch(self._position[name]))
+            self._give_back_memory()
         return self._columns[name]
+
+    def replace(self, name: str, numbers: np.ndarray) -> None:
+        """Keep a column's numbers in place of its text, so that the text's memory is freed."""
+        self._columns[name] = pa.array(numbers)
+        self._give_back_memory()
 
     def place(self, row: int) -> str:
         """Where a user finds a row."""
         return f"row {row + 1:,}" if self.lines is None else f"line {self.lines[row]:,}"
 
+    def _give_back_memory(self) -> None:
+        """Arrow keeps the memory that it has freed, where NumPy cannot use it."""
+        if self.rows * len(self.names) > _LARGE_CELLS:
+            pa.default_memory_pool().release_unused()
+
+
+@contextmanager
+def reading(kind: str) -> Iterator[None]:
+    """Report as a `DataError` whatever a library raises for a damaged file, which has no type."""
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            yield
+    except (DbnkitError, ImportError, MemoryError):
+        raise
+    except Exception as error:
+        cause = getattr(error, "strerror", None) or str(error).strip() or type(error).__name__
+        raise DataError(
+            f"The {kind} cannot be read ({cause.splitlines()[0][:200].rstrip('.')}). "
+            "Export or download it again."
+        ) from error
+
+
+def group_rows(column: pa.Array) -> dict[str, np.ndarray]:
+    """The rows of each trimmed text in a column, in order of first appearance."""
+    encoded = pc.utf8_trim_whitespace(as_text(column)).fill_null("").dictionary_encode()
+    codes = encoded.indices.to_numpy()
+    parts = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
+    return dict(zip(encoded.dictionary.to_pylist(), parts, strict=False))
+
 
 def is_text(array: pa.Array) -> bool:
     """Whether a column of a `Table` holds strings."""
-    return bool(array.type == pa.large_string())
+    return array.type in (pa.string(), pa.large_string())
 
 
 def is_numeric(array: pa.Array) -> bool:
@@ -105,7 +153,7 @@ def as_floats(array: pa.Array) -> np.ndarray:
 def as_text(array: pa.Array) -> pa.Array:
     """Any column as strings."""
     try:
-        return array.cast(pa.large_string())
+        return array if is_text(array) else array.cast(pa.large_string())
     except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
         cells = [None if cell is None else str(cell) for cell in array.to_pylist()]
         return pa.array(cells, pa.large_string())
@@ -113,7 +161,8 @@ def as_text(array: pa.Array) -> pa.Array:
 
 def _plain(array: pa.Array | pa.ChunkedArray) -> pa.Array:
     if isinstance(array, pa.ChunkedArray):
-        array = array.combine_chunks()
+        wide = is_text(array) and array.nbytes >= 2**31
+        array = (array.cast(pa.large_string()) if wide else array).combine_chunks()
     if pa.types.is_dictionary(array.type):
         return _plain(array.dictionary).take(array.indices)
     return array if is_numeric(array) or pa.types.is_temporal(array.type) else as_text(array)

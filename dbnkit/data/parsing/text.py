@@ -1,93 +1,141 @@
-"""Delimited text: its encoding, its delimiter and its rows."""
+"""Delimited text: its delimiter and its rows."""
 
 from __future__ import annotations
 
 import codecs
 import csv
 import itertools
+import math
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import pyarrow as pa
+import pyarrow.csv
 
 from dbnkit.data import limits
-from dbnkit.data.parsing.layout import Row, table_of_rows
+from dbnkit.data.options import ReadOptions
+from dbnkit.data.parsing import labview
+from dbnkit.data.parsing.body import Body
+from dbnkit.data.parsing.encodings import as_utf8
+from dbnkit.data.parsing.json_lines import is_json, read_json
+from dbnkit.data.parsing.layout import SAMPLE_ROWS, Row, find_layout
 from dbnkit.data.parsing.table import Table
 from dbnkit.errors import DataError
 
 DELIMITERS = "\t;|,"
 """In order of preference: a comma may be a decimal mark, and the others cannot."""
 
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8-sig",
-}
-_ESCAPED_AS_WINDOWS = {
-    0xDC00 + byte: bytes([byte]).decode("cp1252", errors="replace") for byte in range(128, 256)
-}
+_LINE = re.compile(rb"[^\r\n]+(?:\r\n?|\n)?|\r\n?|\n")
+_HINT = re.compile(rb'"?sep=([ -~\t])"?(?=[\r\n])', re.IGNORECASE)
 _CELLS_ABOVE = 10
-_SAMPLE_LINES = 200
-_SAMPLE_CHARACTERS = 2**22
+_SAMPLE_BYTES = 2**22
+_TAIL_BYTES = 2**20
+_BLOCK_BYTES = 2**20
 
 
-def read_text(content: bytes, encoding: str | None) -> Table:
-    """The table in a CSV or TSV file."""
-    text, notices = _decode(content, encoding)
-    text = text.rstrip("\x00\x1a")
-    if "\x00\x00\x00" in text[:4096] and re.search(r"[\x01-\x08]", text[:4096]):
-        raise DataError("This is a binary file, not text. Give it the ending of its true format.")
-    hint = re.match(r'"?sep=(.)"?[\r\n]+', text, re.IGNORECASE)
-    if hint:
-        text = text[hint.end(1) :].removeprefix('"')
-    delimiter = hint[1] if hint else _delimiter(text)
-    if cut := _cut_cell(text, delimiter):
-        text = text.removesuffix(cut)
-        notices.append("The last cell is cut off, and counts as missing.")
-    lines = max(text.count("\n"), text.count("\r"), 1)
-    limits.check_table(lines, 1 if delimiter == " " else text.count(delimiter) // lines + 1)
-    table = table_of_rows(_rows(_lines(text), delimiter))
-    table.delimiter = delimiter
+@dataclass
+class _Cursor:
+    """The lines of UTF-8 text, from the byte `at` up to `end`. `line` counts those passed."""
+
+    content: bytes
+    at: int
+    end: int
+    line: int = 0
+
+    def __iter__(self) -> Iterator[str]:
+        while match := _LINE.match(self.content, self.at, self.end):
+            if match.end() - self.at > limits.LINE_CHARACTERS:
+                length = len(match[0].decode())
+                cure = "Check the export."
+                limits.check(length, limits.LINE_CHARACTERS, "characters in a line", cure)
+            self.at, self.line = match.end(), self.line + 1
+            yield match[0].decode()
+
+    def text(self, start: int, stop: int) -> str:
+        """Some of the text that is left, without the characters that the cuts destroy."""
+        return self.content[max(start, self.at) : min(stop, self.end)].decode(errors="ignore")
+
+
+def read_text(content: bytes, options: ReadOptions) -> Table:
+    """The table in a text file: delimited, from LabVIEW, or JSON."""
+    notices: list[str] = []
+    content = as_utf8(content, options.encoding, notices)
+    if b"\0\0\0" in content[:4096].rstrip(b"\0") and re.search(rb"[\1-\10]", content[:4096]):
+        raise DataError(
+            "This is a binary file of a format that is not read. Export it as CSV from the program "
+            "that made it."
+        )
+    start = len(codecs.BOM_UTF8) * content.startswith(codecs.BOM_UTF8)
+    cursor = _Cursor(content, start, len(content.rstrip(b"\x00\x1a")))
+    if is_json(content):
+        table = read_json(content)
+    elif content.startswith(labview.SIGNATURE.encode(), start):
+        table = labview.read_labview(_rows(cursor, labview.delimiter_of(cursor.text(0, 4096))))
+    else:
+        table = _delimited(cursor, options)
     table.notices += notices
     return table
 
 
 def split_line(line: str, delimiter: str) -> list[str]:
     """The cells of one line."""
-    return next(_rows([line], delimiter)).cells
+    content = line.encode(errors="replace")
+    return next(_rows(_Cursor(content, 0, len(content)), delimiter), Row(1, [""])).cells
 
 
-def _decode(content: bytes, encoding: str | None) -> tuple[str, list[str]]:
-    marked = next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
-    encoding = marked or encoding or _unmarked_utf16(content[:1024])
-    if encoding not in (None, "utf-8-sig"):
-        try:
-            # An incremental decoder holds back a character that the end of the file cuts in two.
-            return codecs.getincrementaldecoder(encoding)().decode(content), []
-        except UnicodeError as error:
-            message = f"The text is not {encoding}: {error}. Set the option encoding."
-            raise DataError(message) from error
-    try:
-        return content.decode("utf-8-sig"), []
-    except UnicodeDecodeError:
-        text = content.decode("utf-8-sig", "surrogateescape").translate(_ESCAPED_AS_WINDOWS)
-        return text, ["It is not UTF-8, and was read as cp1252. The option encoding names another."]
+def _delimited(cursor: _Cursor, options: ReadOptions) -> Table:
+    if hint := _HINT.match(cursor.content, cursor.at):
+        cursor.at = hint.end()
+    delimiter = hint[1].decode() if hint else _delimiter(cursor, options.header or 0)
+    cut = _cut_cell(cursor.text(cursor.end - _TAIL_BYTES, cursor.end), delimiter)
+    cursor.end -= len(cut.encode())
+    limits.check_table(cursor.content.count(b"\n") - SAMPLE_ROWS, 1)
+
+    rows = _rows(cursor, delimiter)
+    layout, start = find_layout(rows, options)
+    body = Body(layout)
+    body.add_rows(start)
+    while cursor.at < cursor.end:
+        stop = cursor.content.find(b"\n", cursor.at + _BLOCK_BYTES, cursor.end) + 1 or cursor.end
+        columns = _split_block(cursor.content[cursor.at : stop], delimiter, body.width)
+        if columns and body.add_columns(columns, cursor.line + 1):
+            cursor.at, cursor.line = stop, cursor.line + len(columns[0])
+        else:
+            body.add_rows(_rows(cursor, delimiter, stop=stop))
+    table = body.table()
+    table.delimiter = delimiter
+    if cut:
+        table.notices.append("The last cell is cut off, and counts as missing.")
+    return table
 
 
-def _unmarked_utf16(start: bytes) -> str | None:
-    """Digits and delimiters in UTF-16 leave every other byte zero."""
-    even, odd = start[::2].count(0), start[1::2].count(0)
-    if abs(even - odd) <= len(start) / 4:
+def _split_block(block: bytes, delimiter: str, width: int) -> list[pa.Array] | None:
+    """The columns of some whole lines, by Arrow's fast reader. None unless each is a full row."""
+    if delimiter == " " or b' "' in block or block.count(b'"') % 2 or len(block) > _SAMPLE_BYTES:
         return None
-    return "utf-16-le" if odd > even else "utf-16-be"
+    names = list(map(str, range(width)))
+    try:
+        table = pyarrow.csv.read_csv(
+            pa.BufferReader(block),
+            pyarrow.csv.ReadOptions(
+                column_names=names, use_threads=False, block_size=len(block) + 1
+            ),
+            pyarrow.csv.ParseOptions(delimiter=delimiter),
+            pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),
+        )
+    except pa.ArrowInvalid:
+        return None
+    lines = block.count(b"\n") + (not block.endswith(b"\n"))
+    return [column.combine_chunks() for column in table] if table.num_rows == lines else None
 
 
 def _cut_cell(text: str, delimiter: str) -> str:
     """The last cell, if the file ends in it and the cells above show that it is incomplete."""
     if text.endswith(("\n", "\r", '"')):
         return ""
-    lines = text[-_SAMPLE_CHARACTERS:].splitlines()[-_CELLS_ABOVE - 1 :]
+    lines = text.splitlines()[-_CELLS_ABOVE - 1 :]
     if len(lines) <= _CELLS_ABOVE or len({line.count(delimiter) for line in lines}) > 1:
         return ""
     *above, last = (line.rpartition(delimiter)[2].strip() for line in lines)
@@ -97,50 +145,50 @@ def _cut_cell(text: str, delimiter: str) -> str:
     return last if (lost_digits or lost_letters) and text.endswith(last) else ""
 
 
-def _lines(text: str) -> Iterator[str]:
-    for line in re.finditer(r"[^\r\n]+(?:\r\n?|\n)?|\r\n?|\n", text):
-        length = line.end() - line.start()
-        limits.check(length, limits.LINE_CHARACTERS, "characters in a line", "Check the export.")
-        yield line[0]
-
-
-def _delimiter(text: str) -> str:
+def _delimiter(cursor: _Cursor, header: int) -> str:
     """The delimiter that splits the most lines into the same number of cells."""
-    start = itertools.islice(_lines(text[:_SAMPLE_CHARACTERS]), _SAMPLE_LINES)
-    lines = [line for line in start if line.strip()]
+    start = replace(cursor)
+    for _ in itertools.islice(start, max(header - 1, 0)):
+        pass
 
-    def agreement(delimiter: str) -> int:
-        widths: list[int] = []
+    def agreement(delimiter: str) -> float:
+        rows = _rows(replace(start), delimiter, stop=start.at + _SAMPLE_BYTES, strict=False)
         try:
-            widths.extend(len(row.cells) for row in _rows(lines, delimiter, strict=False))
+            widths = [len(row.cells) for row in itertools.islice(rows, SAMPLE_ROWS) if row.cells]
         except DataError:
             return 0
         for width, _ in Counter(widths[len(widths) // 2 :]).most_common(1):
-            return widths.count(width) if width > 1 else 0
+            return widths.count(width) / len(widths) if width > 1 else 0
         return 0
 
-    best = max(DELIMITERS, key=agreement)
-    return best if agreement(best) or agreement(" ") < len(lines) * 0.8 else " "
+    shares = {each: agreement(each) for each in DELIMITERS if each.encode() in cursor.content}
+    best = max(shares, key=shares.__getitem__, default=DELIMITERS[0])
+    return best if shares.get(best) or agreement(" ") < 0.8 else " "
 
 
-def _rows(lines: Iterable[str], delimiter: str, *, strict: bool = True) -> Iterator[Row]:
-    """Rows of cells. Unless not `strict`, a quotation mark that swallows lines is refused."""
-    if delimiter == " ":
-        lines = (line.strip() for line in lines)
+def _rows(
+    cursor: _Cursor, delimiter: str, *, stop: float = math.inf, strict: bool = True
+) -> Iterator[Row]:
+    """The rows that start before the byte `stop`.
+
+    If `strict`, a quotation mark that swallows lines is refused.
+    """
+    csv.field_size_limit(max(csv.field_size_limit(), limits.LINE_CHARACTERS))
+    lines = map(str.strip, cursor) if delimiter == " " else cursor
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
-    previous = 0
-    try:
-        for cells in reader:
-            spans_lines = reader.line_num > previous + 1
-            if strict and spans_lines and any(_holds_rows(cell, delimiter) for cell in cells):
+    while cursor.at < stop:
+        first = cursor.line + 1
+        try:
+            if (cells := next(reader, None)) is None:
+                return
+            if strict and cursor.line > first and any(_holds_rows(c, delimiter) for c in cells):
                 raise csv.Error("a quoted cell runs on over other rows")
-            previous = reader.line_num
-            yield Row(previous, cells)
-    except csv.Error as error:
-        raise DataError(
-            f"Line {previous + 1:,} cannot be split into cells ({error}). "
-            "Look for a stray quotation mark."
-        ) from error
+        except csv.Error as error:
+            raise DataError(
+                f"Line {first:,} cannot be split into cells ({error}). "
+                "Look for a stray quotation mark."
+            ) from error
+        yield Row(cursor.line, cells)
 
 
 def _holds_rows(cell: str, delimiter: str) -> bool:

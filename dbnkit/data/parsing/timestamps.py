@@ -1,116 +1,98 @@
-"""Find a table's time column, and turn it into seconds."""
+"""Turn a time column into seconds."""
 
 from __future__ import annotations
+
+import itertools
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from dbnkit.data.options import SECONDS_IN, ReadOptions
-from dbnkit.data.parsing.column_types import ColumnParser
+from dbnkit.data.parsing.column_types import Column, ColumnParser, odd_cells
 from dbnkit.data.parsing.dates import (
     DAY,
+    SPREADSHEET_1970,
     Locate,
     add_dates,
     offset_seconds,
     past_midnight,
     split_times,
 )
+from dbnkit.data.parsing.names import names_date, names_milliseconds, time_unit_in, words_of
 from dbnkit.data.parsing.table import Table, as_floats, as_text, is_numeric, is_text
-from dbnkit.data.parsing.tokens import DATE_OR_TIME, MISSING, NONE, fold, words_of
+from dbnkit.data.parsing.tokens import DATE_OR_TIME, MISSING, are_few, fold
 from dbnkit.errors import DataError
 
-_DATE = {"date", "datum", "fecha"}
-_TIME = {"time", "timestamp", "datetime", "timestep", "epoch", "elapsed", "zeit", "uhrzeit"}
-_PERHAPS = {"t", "ts", "utc", "gmt", "stamp", "sec", "secs", "second", "seconds", "millis"}
-_QUALIFIERS = {"lcl", "local", "gps", "unix", "sys", "system", "rel", "relative", "in"}
-_QUALIFIERS |= {"of", "since", "start", "sample", "flight"}
-_UNITS = {unit: unit for unit in SECONDS_IN} | {
-    word: unit
-    for unit, words in {
-        "ns": "nsec nanos nanoseconds",
-        "us": "μs usec micros microseconds",
-        "ms": "msec millis milliseconds",
-        "s": "sec secs second seconds",
-        "min": "mins minutes",
-        "h": "hr hrs hours",
-        "d": "days",
-    }.items()
-    for word in words.split()
-}
+_EPOCHS = {"ns": 1e17, "us": 1e14, "ms": 1e11, "s": 1e9}
+_FIRST_EDITION_UNITS = {*SECONDS_IN, "nsec", "nanos", "nanoseconds", "μs", "usec", "micros"}
+_FIRST_EDITION_UNITS |= {"microseconds", "msec", "millis", "milliseconds", "mins", "minutes"}
+_FIRST_EDITION_UNITS |= {"hr", "hrs", "hours", "days"}
 
 
-def names_time(name: str) -> bool:
-    """Whether a column's name says that it is a date or a time, and nothing else."""
-    words = set(words_of(name))
-    return bool(words & (_DATE | _TIME)) and _only_time_words(words)
+class Clock(NamedTuple):
+    """The times of a table's rows.
+
+    Attributes:
+        columns: The time column, or a date column and a time column.
+        seconds: `[rows]` seconds since `origin`, NaN where a row has no time.
+        origin: Seconds since the clock's own zero. Kept apart, so that no precision is lost.
+        guessed: Whether the column is a bare count, which was taken as seconds.
+        unit: The unit of such a count, once another clock has shown it.
+    """
+
+    columns: tuple[str, ...]
+    seconds: np.ndarray
+    origin: float = 0.0
+    guessed: bool = False
+    unit: str | None = None
 
 
-def named_clock(table: Table, options: ReadOptions) -> tuple[str, ...]:
-    """The time column, or a date column and a time column, as far as names alone can tell."""
-    if options.time is not None:
-        return tuple(table.require(name, "time") for name in options.time)
-    named = [name for name in _unassigned(table, options) if names_time(name)]
-    dates = [name for name in named if not set(words_of(name)) & _TIME]
-    times = [name for name in named if name not in dates]
-    return (*dates[:1], times[0]) if times else ()
-
-
-def possible_clocks(table: Table, options: ReadOptions) -> list[str]:
-    """Columns such as `t` and `sim_time`, which are clocks only if their values agree."""
-    words = {name: set(words_of(name)) for name in _unassigned(table, options)}
-    short = [name for name in words if words[name] & _PERHAPS and _only_time_words(words[name])]
-    return short + [name for name in words if words[name] & _TIME and name not in short]
-
-
-def find_clock(table: Table, options: ReadOptions) -> tuple[str, ...]:
-    """The time column, a date column and a time column, or none."""
-    named = named_clock(table, options)
-    if options.time is not None or (named and _first_text(table.column(named[-1]))):
-        return named
-    free = _unassigned(table, options)
-    dates = [name for name in free if names_time(name) and name not in named[-1:]]
-    for name in possible_clocks(table, options):
-        if _ticks(table, name, options):
-            return (*dates[:1], name)
-    found = dates or [name for name in free if _holds_times(table.column(name))]
-    return tuple(name for name in found if _varies(table.column(name)))[:1]
-
-
-def read_clock(table: Table, columns: tuple[str, ...], options: ReadOptions) -> np.ndarray:
-    """`[rows]` seconds from some origin, NaN where a row has no time."""
-    name = columns[-1]
-    column = table.column(name)
-    if (ticks := _typed_seconds(column)) is not None:
-        return ticks
+def read_clock(parser: ColumnParser, columns: tuple[str, ...], options: ReadOptions) -> Clock:
+    """The times in a column, which may come after one of dates and before one of milliseconds."""
+    table, name = parser.table, columns[-1]
+    if columns[1:] and names_milliseconds(name) and not names_date(columns[-2]):
+        clock, millis = read_clock(parser, columns[:-1], options), parser[name].numbers
+        within = np.where((millis >= 0) & (millis < 1000), millis / 1000, np.nan)
+        return clock._replace(columns=columns, seconds=clock.seconds + within)
+    if typed := _typed_seconds(table.column(name)):
+        return Clock(columns, *typed)
 
     locate = _locator(table, name)
-    cells = ColumnParser(table, options)[name]
-    counted = cells.words is None or set(cells.words) <= {None, NONE}
-    if counted and cells.doubt:
-        raise DataError(cells.doubt)
-    if counted and not _are_compact_dates(cells.numbers, name):
-        dates = [""] * table.rows
-        seconds = _counted_seconds(cells.numbers, _unit(table, name, options), name)
+    counts = None if holds_times(table.column(name)) else _counts(parser[name], locate)
+    counted = counts is not None and not _are_compact_dates(counts, name)
+    if counts is not None and counted:
+        clock = Clock(columns, *_counted_seconds(counts, _unit(table, name, options), name))
+        # A count that never steps back already runs on across dates.
+        if not (np.diff(clock.seconds) < -DAY / 2).any():
+            return clock
     else:
-        texts = as_text(column).to_pylist()
-        if counted:
-            texts = [f"{number:.0f}" for number in cells.numbers]
-        elif cells.words is not None and np.isfinite(cells.numbers).mean() > 0.5:
-            row = next(at for at, word in enumerate(cells.words) if word not in (None, NONE))
-            raise DataError(f"{locate(row)} is no time. Mend it, or list it in the option missing.")
-        dates, seconds = split_times(texts, locate, "min" if columns[1:] else options.time_unit)
-        counted = False
+        texts = table.column(name) if counts is None else pa.array(np.char.mod("%.0f", counts))
+        unit = "min" if columns[1:] else options.time_unit
+        dates, seconds = split_times(as_text(texts), locate, unit)
+        if dates.texts:
+            seconds = np.nan_to_num(seconds, copy=False)
+            return Clock(columns, *add_dates(dates, seconds, locate, options.day_first))
+        clock = Clock(columns, seconds)
 
-    if any(dates):
-        return add_dates(dates, np.nan_to_num(seconds), locate, options)
-    # A count that never steps back already runs on across dates.
-    if columns[1:] and (not counted or (np.diff(seconds) < -DAY / 2).any()):
+    if columns[1:]:
         locate = _locator(table, columns[0])
-        dates, _ = split_times(as_text(table.column(columns[0])).to_pylist(), locate, "min")
-        if any(dates):
-            return add_dates(dates, seconds, locate, options)
-    return seconds if counted else past_midnight(seconds)
+        dates, _ = split_times(as_text(table.column(columns[0])), locate, "min")
+        if dates.texts:
+            seconds, midnight = add_dates(dates, clock.seconds, locate, options.day_first)
+            return Clock(columns, seconds, midnight + clock.origin)
+    return clock if counted else clock._replace(seconds=past_midnight(clock.seconds))
+
+
+def holds_times(column: pa.Array) -> bool:
+    """Whether a column holds dates or times of day, rather than numbers or words."""
+    if not is_text(column):
+        return not is_numeric(column)
+    blocks = (column[at : at + 1000] for at in range(0, len(column), 1000))
+    texts = (fold(text or "") for block in blocks for text in pc.unique(block).to_pylist())
+    first = list(itertools.islice((text for text in texts if text not in MISSING), 5))
+    return 2 * sum(bool(DATE_OR_TIME.fullmatch(text)) for text in first) > len(first)
 
 
 def utc_offsets(column: pa.Array) -> np.ndarray:
@@ -124,104 +106,92 @@ def utc_offsets(column: pa.Array) -> np.ndarray:
     return offsets[encoded.indices.to_numpy()]
 
 
-def _only_time_words(words: set[str]) -> bool:
-    if "time" in words:
-        words = words - {"day"}
-    return words <= _DATE | _TIME | _PERHAPS | _QUALIFIERS | _UNITS.keys()
-
-
-def _unassigned(table: Table, options: ReadOptions) -> list[str]:
-    """The columns without a role, plainest name first, so that their order does not matter."""
-    taken = (*(options.sensors or ()), *(options.switches or ()), *options.exclude, options.id)
-    assigned = {table.find(name) for name in taken if name}
-    free = [name for name in table.distinct_names if name not in assigned]
-    return sorted(free, key=lambda name: (len(words_of(name)), fold(name)))
-
-
-def _first_text(column: pa.Array) -> str:
-    if is_text(column):
-        column = column.filter(pc.not_equal(pc.utf8_trim_whitespace(column), ""))
-    start = column.drop_null()[:100]
-    return next((text for text in map(fold, as_text(start).to_pylist()) if text not in MISSING), "")
-
-
-def _holds_times(column: pa.Array) -> bool:
-    if is_text(column):
-        return bool(DATE_OR_TIME.fullmatch(_first_text(column)))
-    return not is_numeric(column)
-
-
-def _varies(column: pa.Array) -> bool:
-    """Whether a column changes often enough to be a clock, and no mere date of recording."""
-    return bool(len(pc.unique(column)) > max(1, len(column) / 100))
-
-
-def _ticks(table: Table, name: str, options: ReadOptions) -> bool:
-    """Whether a column with a name such as `t` is a clock, rather than a temperature."""
-    if _holds_times(table.column(name)):
-        return _varies(table.column(name))
-    numbers = ColumnParser(table, options)[name].numbers
-    numbers = numbers[np.isfinite(numbers)]
-    distinct = np.unique(numbers)
-    if len(distinct) < 2:
-        return False
-    spacing, steps = np.diff(distinct), np.diff(numbers)
-    typical = np.median(spacing)
-    even = np.mean(np.abs(spacing - typical) <= 0.2 * typical) > 0.9
-    rising = np.mean(steps > 0) > 0.9 and (even or name != "T")
-    shuffled = even and len(distinct) > (0.9 * len(numbers) if options.id is None else 10)
-    return bool(rising or (shuffled and _only_time_words(set(words_of(name)))))
-
-
-def _typed_seconds(column: pa.Array) -> np.ndarray | None:
-    """Seconds from timestamps, durations or ISO 8601 text, or None from anything else."""
+def _typed_seconds(column: pa.Array) -> tuple[np.ndarray, float] | None:
+    """Seconds and origin from timestamps, durations or ISO 8601 text, or else None."""
     if is_text(column):
         for zone in (None, "UTC"):
             try:
+                column[:10].cast(pa.timestamp("ns", zone))  # A cast that fails is slow.
                 return _typed_seconds(column.cast(pa.timestamp("ns", zone)))
             except pa.ArrowInvalid:
                 continue
     if not (pa.types.is_timestamp(column.type) or pa.types.is_duration(column.type)):
         return None
-    ticks = column.cast(pa.int64())
-    return as_floats(pc.subtract(ticks, pc.min(ticks))) * SECONDS_IN[column.type.unit]
+    ticks, tick = column.cast(pa.int64()), SECONDS_IN[column.type.unit]
+    first = pc.min(ticks)
+    return as_floats(pc.subtract(ticks, first)) * tick, (first.as_py() or 0) * tick
+
+
+def _counts(column: Column, locate: Locate) -> np.ndarray | None:
+    """A column's numbers, or None if it is mostly words."""
+    if column.words is not None:
+        odd = odd_cells(column.words)
+        counted = np.count_nonzero(np.isfinite(column.numbers))
+        if odd.sum() >= max(counted, 1):
+            return None
+        if not are_few(odd.sum(), counted + odd.sum()):
+            cell = locate(int(odd.argmax()))
+            raise DataError(f"{cell} is no time. Mend it, or list it in the option missing.")
+    if column.doubt:
+        raise DataError(column.doubt)
+    return column.numbers
 
 
 def _unit(table: Table, name: str, options: ReadOptions) -> str | None:
-    words = (*words_of(name), fold(table.units.get(name, "")))
-    return options.time_unit or next((_UNITS[word] for word in words if word in _UNITS), None)
+    stated = table.units.get(name, "")
+    if options.time_unit:
+        return options.time_unit
+    if options.edition == 1 and _FIRST_EDITION_UNITS.isdisjoint((*words_of(name), fold(stated))):
+        return None  # The model's rate was measured without this unit.
+    # A stated unit such as hh:mm:ss or yyyy-mm-dd is a format.
+    return time_unit_in(name) or (time_unit_in(stated) if len(words_of(stated)) < 3 else None)
 
 
 def _are_compact_dates(numbers: np.ndarray, name: str) -> bool:
     """Whether numbers are dates such as 20240301 or 20240301120000."""
-    known = numbers[np.isfinite(numbers)]
-    scales = (1, 1e6) if set(words_of(name)) & _DATE else (1e6,)
-    return any(len(known) and np.all(abs(known / scale - 2e7) < 1e6) for scale in scales)
+    low, high = np.fmin.reduce(numbers, initial=np.inf), np.fmax.reduce(numbers, initial=-np.inf)
+    scales = (1, 1e6) if {"date", "datum", "fecha"}.intersection(words_of(name)) else (1e6,)
+    return any(1.9e7 < low / scale <= high / scale < 2.1e7 for scale in scales)
 
 
-def _counted_seconds(numbers: np.ndarray, unit: str | None, name: str) -> np.ndarray:
-    """Seconds from a count. Without a unit, its size tells epochs and spreadsheet days apart."""
-    numbers = np.where(np.isfinite(numbers), numbers, np.nan)
-    distinct = np.unique(numbers[np.isfinite(numbers)])
-    if len(distinct) < 2:
-        return numbers
-    if unit is None:
-        size, spacing = np.median(distinct), np.median(np.diff(distinct))
+def _counted_seconds(
+    numbers: np.ndarray, unit: str | None, name: str
+) -> tuple[np.ndarray, float, bool]:
+    """Seconds and origin from a count, and whether its unit is a mere guess.
+
+    Without a unit, the count's size tells epochs and spreadsheet days apart.
+    """
+    if np.isinf(numbers).any():
+        numbers = np.where(np.isinf(numbers), np.nan, numbers)
+    rising = np.all(numbers[1:] > numbers[:-1])  # As a rule nothing need be sorted.
+    distinct = numbers if rising else np.unique(numbers[np.isfinite(numbers)])
+    if not len(distinct):
+        return numbers, 0.0, False
+    if unit is None and len(distinct) > 1:
+        size, spacing = (
+            distinct[len(distinct) // 2],
+            np.median(np.diff(distinct), overwrite_input=True),
+        )
         dated = any(word.startswith("dat") for word in words_of(name))
         if 20_000 < size < 80_000 and (dated or spacing < 9e-4):
-            return np.round((numbers - distinct[0]) * DAY, 3)
-        if (seconds := _from_hhmmss(numbers, distinct, spacing)) is not None:
-            return seconds
-        epochs = {"ns": 1e17, "us": 1e14, "ms": 1e11}
-        unit = next((unit for unit, least in epochs.items() if size >= least), "s")
-    return (numbers - distinct[0]) * SECONDS_IN[unit]
+            seconds = np.round((numbers - distinct[0]) * DAY, 3)
+            return seconds, round((distinct[0] - SPREADSHEET_1970) * DAY, 3), False
+        if (of_day := _from_hhmmss(numbers, distinct, spacing)) is not None:
+            return of_day, 0.0, False
+        unit = next((unit for unit, least in _EPOCHS.items() if size >= least), None)
+        if unit == "s" and (size > 2.5e9 or (spacing % 60 > 0.1 and spacing > 60)):
+            unit = None  # As likely microseconds since a computer started.
+    tick = SECONDS_IN[unit or "s"]
+    return (numbers - distinct[0]) * tick, distinct[0] * tick, unit is None
 
 
 def _from_hhmmss(numbers: np.ndarray, distinct: np.ndarray, spacing: float) -> np.ndarray | None:
     """Seconds from a count that goes from 125959 to 130000, or None from any other."""
-    legal = (distinct % 100 < 60) & (distinct // 100 % 100 < 60) & (distinct < 240_000)
-    if not legal.all() or distinct[-1] < 10_000 or spacing >= 20:
+    if not 10_000 <= distinct[-1] < 240_000 or spacing >= 20:
         return None
+    for some in (distinct[:1000], distinct):
+        if (some % 100 >= 60).any() or (some // 100 % 100 >= 60).any():
+            return None
     seconds = past_midnight(numbers - 40 * (numbers // 100) - 2400 * (numbers // 10_000))
     ordered = np.unique(seconds[np.isfinite(seconds)])
     new_minutes = np.diff(ordered)[np.diff(ordered // 60) > 0]
@@ -231,6 +201,6 @@ def _from_hhmmss(numbers: np.ndarray, distinct: np.ndarray, spacing: float) -> n
 def _locator(table: Table, name: str) -> Locate:
     def locate(row: int) -> str:
         text = str(table.column(name)[row].as_py()).strip()
-        return f"{text!r} in column {name!r}, {table.place(row)},"
+        return f"{text[:60]!r} in column {name!r}, {table.place(row)},"
 
     return locate

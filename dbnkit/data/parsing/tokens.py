@@ -18,6 +18,7 @@ State = int | float | str
 MISSING = frozenset(
     {"", "-", "--", "---", "–", "—", ".", "?", "\\n", "missing", "null", "nil"}  # noqa: RUF001
     | {"na", "n/a", "n.a.", "<na>", "nat", "nan", "-nan", "+nan", "1.#qnan", "-1.#ind"}
+    | {"*", "**", "***", "****", "*****", "----", "-----", "(n/a)", "(null)", "no data"}
     | {"#n/a", "#na", "#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!"}
 )
 NONE = "none"
@@ -32,8 +33,10 @@ POINT_DECIMAL = r"^[-+]?(\d*\.\d+|[1-9]\d{0,2}(([, ']\d{3})+\.\d*|(,\d{3}){2,}))
 COMMA_DECIMAL = r"^[-+]?(\d*,\d+|[1-9]\d{0,2}(([. ']\d{3})+,\d*|(\.\d{3}){2,}))([eE][-+]?\d+)?$"
 
 DATE_OR_TIME = re.compile(
-    r"(.*[ t])?\d+:\d\d\b.*|\d{1,4}([-/.])(\d\d?|[a-z]{3})\2\d{1,4}"
-    r"|\d\d? [a-z]{3,9} \d{4}|[a-z]{3,9} \d\d?, \d{4}|\d{8}t\d{6}.*"
+    r"(?:.{0,40}(?:[ t]|\d[_:-]))?\d{1,9}:(?:\d\d\b|\d:\d).{0,60}"
+    r"|\d{1,4}([-/.])(\d\d?|[a-z]{3})\1\d{1,4}"
+    r"|\d\d? [a-z]{3,9} \d{4}|[a-z]{3,9} \d\d?, \d{4}|\d{8}[t_ -]\d{6}.*"
+    r"|\d{4}-\d\d-\d\d[t_ -]\d\d[-._]\d\d[-._]\d\d.*"
 )
 """Matches folded text that looks like a date, a time of day, or both."""
 
@@ -44,6 +47,9 @@ _NUMBER = {
     )
     for mark, group in (".,", ",.")
 }
+BRACKETED = r"^\( ?([\d.,][\d.,' ]*?) ?\)$"
+"""A negative number as accountants and spreadsheets write it."""
+
 _INFINITY = re.compile(r"[-+]?(inf|infinity|∞)")
 _LOOKALIKES = str.maketrans({"\N{MINUS SIGN}": "-", "\N{RIGHT SINGLE QUOTATION MARK}": "'"})
 _INVISIBLE = re.compile(r"\x1b\[[\d;]*m|[\x00\u200b\ufeff]")
@@ -56,18 +62,20 @@ def fold(text: str) -> str:
     return " ".join(text.casefold().split())
 
 
-def words_of(name: str) -> list[str]:
-    """The words of a column name, so that `FlightID` and `flight_id` give the same two."""
-    return re.findall(r"[^\W_]+", fold(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name)))
+def are_few(odd: float, total: float) -> bool:
+    """Whether so few of some cells or rows are odd that they can count as missing."""
+    return odd <= 0.1 * total
 
 
 def is_number(text: str) -> bool:
     """Whether folded text is a number, with either decimal mark."""
+    text = _signed(text)
     return any(pattern.fullmatch(text) for pattern in _NUMBER.values())
 
 
 def decimal_mark(text: str) -> str | None:
     """The decimal mark that a number shows, or None if it leaves that open, as 1,234 does."""
+    text = _signed(text)
     if re.match(EITHER_MARK, text):
         return None
     if re.match(POINT_DECIMAL, text):
@@ -80,7 +88,7 @@ def parse_cell(text: str, decimal: str | None = ".") -> float | str:
 
     Without a `decimal` mark, a number that depends on it is refused.
     """
-    text = fold(text)
+    text = _signed(fold(text))
     if text in MISSING:
         return math.nan
     if _INFINITY.fullmatch(text):
@@ -127,3 +135,7 @@ def as_states(values: np.ndarray) -> np.ndarray:
         return values
     numbers, codes = np.unique(values, return_inverse=True)
     return np.array([canonical(number) for number in numbers.tolist()], dtype=object)[codes]
+
+
+def _signed(text: str) -> str:
+    return re.sub(BRACKETED, r"-\1", text) if text.startswith("(") else text

@@ -17,13 +17,16 @@ class Recorder:
 
     Attributes:
         name: The value of the reading option `recorder`.
-        signature: Columns that, together, only this recorder writes.
+        signature: Columns that, together, only this recorder writes. None if its format
+            tells it apart.
         sensors: The usual sensors, with their units. Those that a fleet has are used.
         switches: The usual switches.
         labels: Columns that hold the answer, and so are no input.
         angles: Channels that wrap at 360 degrees.
         repairs: What must be done to a channel's samples before they are used.
         rate: Steps per second.
+        configurable: Whether owners choose what is logged, and how often. Then a usual sensor
+            that never varies is not connected, and logs too brief for `rate` are read faster.
         utc_offset: The column that holds the offset of a local clock.
         window: The part of a recording that is kept by default.
         altitude: The column that an approach's height refers to.
@@ -32,13 +35,14 @@ class Recorder:
     """
 
     name: str
-    signature: tuple[str, ...] = ()
+    signature: tuple[str, ...] | None = None
     sensors: Mapping[str, str] | None = None
     switches: tuple[str, ...] | None = None
     labels: tuple[str, ...] = ()
     angles: tuple[str, ...] | None = None
     repairs: Mapping[str, Repair] = field(default_factory=dict)
     rate: float | None = None
+    configurable: bool = False
     utc_offset: str | None = None
     window: str = "whole"
     altitude: str | None = None
@@ -144,11 +148,41 @@ ALFA = Recorder(
     repairs={"delta_yaw": shortest_turn},
 )
 
-TABLE = Recorder("table")
+PX4 = Recorder(
+    "px4",
+    sensors={f"vehicle_attitude.{angle}": "deg" for angle in ("roll", "pitch", "yaw")}
+    | {f"sensor_combined.gyro_rad[{axis}]": "rad/s" for axis in range(3)}
+    | {f"sensor_combined.accelerometer_m_s2[{axis}]": "m/s²" for axis in range(3)}
+    | {"vehicle_local_position.z": "m"}
+    | {f"vehicle_local_position.v{axis}": "m/s" for axis in "xyz"}
+    | {f"actuator_outputs.output[{motor}]": "" for motor in range(4)}
+    | {"battery_status.voltage_v": "V", "battery_status.current_a": "A"},
+    switches=("vehicle_status.mode", "vehicle_status.arming_state", "vehicle_land_detected.landed"),
+    angles=("vehicle_attitude.roll", "vehicle_attitude.yaw"),
+    rate=10.0,
+    configurable=True,
+)
 
-RECORDERS = {recorder.name: recorder for recorder in (DASHLINK, G1000, ALFA, TABLE)}
+ARDUPILOT = Recorder(
+    "ardupilot",
+    sensors={f"ATT.{angle}": "deg" for angle in ("Roll", "Pitch", "Yaw")}
+    | {f"IMU.Gyr{axis}": "rad/s" for axis in "XYZ"}
+    | {f"IMU.Acc{axis}": "m/s²" for axis in "XYZ"}
+    | {"BARO.Alt": "m", "GPS.Spd": "m/s", "GPS.VZ": "m/s"}
+    | {f"RCOU.C{output}": "µs" for output in range(1, 5)}
+    | {"BAT.Volt": "V", "BAT.Curr": "A"},
+    switches=("MODE.Mode",),
+    angles=("ATT.Roll", "ATT.Yaw", "ATT.DesYaw", "GPS.GCrs"),
+    rate=10.0,
+    configurable=True,
+)
+
+TABLE = Recorder("table", signature=())
+
+RECORDERS = {recorder.name: recorder for recorder in (DASHLINK, G1000, ALFA, PX4, ARDUPILOT, TABLE)}
 
 
 def recognise(has_column: Callable[[str], object]) -> Recorder:
     """The recorder that wrote a table, or `TABLE` if it is none in particular."""
-    return next(each for each in RECORDERS.values() if all(map(has_column, each.signature)))
+    signed = (each for each in RECORDERS.values() if each.signature is not None)
+    return next(each for each in signed if all(map(has_column, each.signature or ())))
