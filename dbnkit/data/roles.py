@@ -236,7 +236,7 @@ def _names_each(columns: Sequence[_Column]) -> bool:
     """Whether a column is constant in each of several recordings, and different in all."""
     constants = set()
     for numbers, words in columns:
-        values = numbers if words is None else words
+        values = numbers if words is None or not any(words[:1]) else words
         if not len(values) or np.any(values != values[0]):
             return False
         constants.add(values[0])

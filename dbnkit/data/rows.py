@@ -109,7 +109,9 @@ class RowReader:
             near = len(found) >= len(absent) or any(map(header.find, self._options.clock))
             remark = is_comment([line.lstrip('"')])
             if (near and not remark and delimiter != " ") or self.line > SAMPLE_ROWS:
-                raise DataError(f"The header lacks the channel {shortlist(absent)}. Add it.")
+                raise DataError(
+                    f"The header lacks the channel {shortlist(absent)}. Add its column."
+                )
         else:
             for column in found.values():
                 header.column(column)  # Refuses a name that occurs twice.

@@ -58,13 +58,7 @@ def channel_spacing(seconds: np.ndarray, at: np.ndarray, rows: Spacing, own_time
     That is its own if it keeps to one, or if it has `own_times`, and else that of the rows.
     """
     if own_times:
-        own = Spacing.of(seconds[at]) or rows
-        if own.regular:
-            return own
-        # The typical one of irregular intervals is far below their mean.
-        intervals = np.diff(seconds[at])
-        usual = intervals[(intervals > 0) & (intervals < 20 * own.seconds)]
-        return own._replace(seconds=usual.mean(), jitter=usual.std()) if len(usual) else own
+        return _mean_spacing(seconds[at]) or rows
     own = Spacing.of(seconds[at]) if 3 < len(at) < len(seconds) else None
     if own is None or not own.regular or own.seconds < 1.25 * rows.seconds:
         return rows
@@ -72,3 +66,13 @@ def channel_spacing(seconds: np.ndarray, at: np.ndarray, rows: Spacing, own_time
     intervals = np.diff(seconds[at])
     early = (intervals > 0) & (intervals < 0.6 * own.seconds)
     return own if early.mean() < 0.05 else rows
+
+
+def _mean_spacing(seconds: np.ndarray) -> Spacing | None:
+    """A spacing that also suits irregular intervals, whose median is far below their mean."""
+    spacing = Spacing.of(seconds)
+    if spacing is None or spacing.regular:
+        return spacing
+    intervals = np.diff(seconds)
+    usual = intervals[(intervals > 0) & (intervals < 20 * spacing.seconds)]
+    return spacing._replace(seconds=usual.mean(), jitter=usual.std())

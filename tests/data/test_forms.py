@@ -84,6 +84,8 @@ TEXTS = {
     "typographic minus": CSV.replace("-", "\u2212"),
     "negatives in brackets": CSV.replace("-1.5", "(1.5)").replace("-0.75", "(0.75)"),
     "brackets and decimal commas": SEMICOLONS.replace("-1,5", "(1,5)"),
+    "minus last": CSV.replace("-1.5", "1.5-").replace("-0.75", "0.75-"),
+    "json lines below a remark": "# rig 2\r" + FRAME.to_json(orient="records", lines=True),
     "summary table": f"Crew,Tail,From,To,Hours,Fuel,Miles\nAda,N1,A,B,2,30,400\n{CSV}",
     "summary of numbers": f"Hours,Fuel,Miles,Legs,Bags,Seats\n2,30,400,1,2,4\n{CSV}",
     "narrow summary": f"Hours,Fuel,Miles,Legs\n2,30,400,1\n\n{CSV}",

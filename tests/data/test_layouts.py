@@ -66,6 +66,10 @@ def test_a_long_table_has_a_channel_for_each_tag(read_text, order, csv):
     check(read(WIDE, options=recordings.options))
 
 
+def test_a_tag_may_change_its_case():
+    check(read(LONG.assign(TagName=LONG.TagName.mask(LONG.time < 3, LONG.TagName.str.upper()))))
+
+
 def test_tags_keep_their_units_and_lose_bad_readings():
     table = LONG.assign(Unit=LONG.TagName.map({"level": "m"}), Quality="Good")
     table.loc[3, "Quality"] = "Bad - not connected"

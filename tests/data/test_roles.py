@@ -197,3 +197,8 @@ def test_a_name_that_two_columns_have_is_left_out_unless_it_is_asked_for(read_te
 def test_a_fill_value_is_pointed_out():
     notices = read({"x": np.where(STEPS == 5, -999, NOISE)}).notices
     assert any("reads -999" in notice and "option missing" in notice for notice in notices)
+
+
+def test_a_word_in_one_sequence_does_not_trouble_the_others():
+    cells = np.where(STEPS == 70, "ERR", NOISE.astype(str))
+    assert read({"run": STEPS // 20, "x": cells}, id="run").lengths == [20] * 4

@@ -2,6 +2,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from dbnkit.anomaly.monitor import Status
+from dbnkit.cli.monitor import _answers
 from dbnkit.data import ReadOptions, RowReader, read
 from dbnkit.errors import DataError
 
@@ -119,3 +121,16 @@ def test_a_clock_that_starts_again_is_told():
         reader.read(f"{time},1,1,1")
         told.append((reader.steps, reader.restarted))
     assert told == [(1, False), (1, False), (0, False), (1, False), (1, True), (1, False)]
+
+
+def test_the_command_counts_gaps_and_starts_afresh_with_the_clock():
+    class StepCounter:
+        step = -1
+
+        def update(self, row):
+            self.step += 1
+            return Status(self.step, 0.0, False, ())
+
+    lines = ["Rig 7", "time,hdg,x,ap", *(f"{time},1,1,1" for time in ("", 50, 53, 53, 0, 1))]
+    answers = _answers(lines, RowReader(OPTIONS.updated(clock="time")), StepCounter)
+    assert [answer.get("step", "error") for answer in answers] == ["error", 0, 3, 3, 0, 1]

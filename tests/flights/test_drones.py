@@ -107,3 +107,11 @@ def test_real_logs(real_data):
     )
     assert ardupilot[0]["ATT.Roll"][0] == pytest.approx(-7.2, abs=0.3)
     assert px4[0]["vehicle_status.mode"][-1] == ardupilot[0]["MODE.Mode"][-1] == "manual"
+
+
+def test_a_px4_log_with_damaged_definitions_does_not_hang(tmp_path):
+    start = ulog()[:16]
+    # A message of no known type that claims to reach just past the end, and back to itself.
+    (tmp_path / "a.ulg").write_bytes(start + struct.pack("<HB", 21, 0) + bytes(20))
+    with pytest.raises(DataError, match="damaged message"):
+        read(tmp_path)

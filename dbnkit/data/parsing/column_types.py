@@ -11,10 +11,10 @@ import pyarrow.compute as pc
 from dbnkit.data.options import ReadOptions
 from dbnkit.data.parsing.table import Table, as_floats, as_text, is_numeric, is_text
 from dbnkit.data.parsing.tokens import (
-    BRACKETED,
     COMMA_DECIMAL,
     EITHER_MARK,
     MISSING,
+    NEGATIVE,
     NONE,
     POINT_DECIMAL,
     fold,
@@ -170,7 +170,7 @@ def _plain_numbers(texts: pa.Array, decimal: str) -> np.ndarray | None:
 
 def _respelled(texts: pa.Array) -> pa.Array:
     texts = pc.replace_substring_regex(pc.utf8_trim_whitespace(texts), _SPACES, " ")
-    return pc.replace_substring_regex(texts, BRACKETED, r"-\1")
+    return pc.replace_substring_regex(texts, NEGATIVE, r"-\1\2")
 
 
 def _marks_shown(texts: pa.Array) -> set[str]:

@@ -36,9 +36,22 @@ _PX4_MODES |= {10: "acro", 12: "descend", 13: "terminate", 14: "offboard", 15: "
 _PX4_MODES |= {17: "takeoff", 18: "land", 19: "follow", 20: "precision land", 21: "orbit"}
 
 
+class _Guarded(io.BytesIO):
+    """Stops pyulog, which can step back from the end of a damaged file for ever."""
+
+    _returns = 0
+
+    def seek(self, offset: int, whence: int = io.SEEK_SET, /) -> int:
+        if whence == io.SEEK_CUR and self.tell() == len(self.getvalue()):
+            self._returns += 1
+            if self._returns > 100:
+                raise EOFError("it ends in a damaged message")
+        return super().seek(offset, whence)
+
+
 def read_ulog(content: bytes, options: ReadOptions) -> Table:
     """A PX4 log, with the attitude also in degrees, and the flight mode also as a word."""
-    log = _library("pyulog", "a PX4").ULog(io.BytesIO(content), sorted(_wanted(PX4, options)))
+    log = _library("pyulog", "a PX4").ULog(_Guarded(content), sorted(_wanted(PX4, options)))
     topics: _Topics = {}
     for topic in log.data_list:
         fields, micros = dict(topic.data), topic.data["timestamp"]

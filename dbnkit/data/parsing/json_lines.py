@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import io
 import json
 import re
 from collections import defaultdict
@@ -13,11 +12,15 @@ import numpy as np
 
 from dbnkit.data import limits
 from dbnkit.data.parsing.frames import as_arrow
+from dbnkit.data.parsing.layout import REMARK_MARKS
 from dbnkit.data.parsing.table import Table
 from dbnkit.data.parsing.tokens import are_few
 from dbnkit.errors import DataError
 
-_START = re.compile(rb'(\xef\xbb\xbf)?\s*(?P<list>\[\s*)?\{\s*("[^"\n]*"\s*:|\})')
+_START = re.compile(
+    rb"(\xef\xbb\xbf)?(\s*(#|//|```)[^\r\n]*[\r\n])*\s*"
+    rb'(?P<list>\[\s*)?(?P<row>\{\s*("[^"\n]*"\s*:|\})[^\r\n]*)'
+)
 _LONGEST_VECTOR = 16
 
 
@@ -29,7 +32,7 @@ def is_json(content: bytes) -> bool:
 def read_json(content: bytes) -> Table:
     """One column for each key. Nested keys are joined by dots, as in `gps.speed`."""
     start = _START.match(content)
-    if start and not start["list"] and _object(io.BytesIO(content).readline()) is not None:
+    if start and not start["list"] and _object(start["row"]) and content[start.end() :].strip():
         return _lines(content)
     try:
         document = json.loads(content)
@@ -48,11 +51,11 @@ def _lines(content: bytes) -> Table:
     damaged: list[int] = []
 
     def rows() -> Iterator[dict[str, Any]]:
-        for number, line in enumerate(io.BytesIO(content), 1):
+        for number, line in enumerate(content.splitlines(), 1):
             if (row := _object(line)) is not None:
                 lines.append(number)
                 yield row
-            elif line.strip():
+            elif line.strip() and not line.lstrip().decode().startswith(REMARK_MARKS):
                 damaged.append(number)
 
     table = _table(rows(), lines)
@@ -66,7 +69,7 @@ def _lines(content: bytes) -> Table:
 
 def _object(line: bytes) -> dict[str, Any] | None:
     try:
-        row = json.loads(line)
+        row = json.loads(line.rstrip(b", "))
     except (ValueError, RecursionError):
         return None
     return row if isinstance(row, dict) else None

@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 from collections import Counter
 from collections.abc import Callable, Iterator
+from functools import cache
 from typing import NamedTuple
 
 from dbnkit.data import limits
@@ -149,7 +150,7 @@ def _find_header(
 
 
 def _header_with_numbers(
-    sample: list[Row], data: int, numeric: set[int], fits: Callable[[list[str]], bool]
+    sample: list[Row], data: int, numeric: Callable[[int], bool], fits: Callable[[list[str]], bool]
 ) -> int | None:
     """The position of a header such as `time,1,2`, or `0,1,2`, if the data start at `data`."""
     plain = [at for at, row in enumerate(sample) if not is_comment(row.cells)] or [0]
@@ -210,22 +211,23 @@ def _is_caption(cells: list[str], tail: list[list[str]]) -> bool:
     return not any(text == datum and text not in MISSING for text, datum in pairs)
 
 
-def _numeric_columns(tail: list[list[str]]) -> set[int]:
-    """The positions of the columns that hold values, and nothing else."""
-    columns = (
-        {*map(fold, cells)} - MISSING for cells in itertools.zip_longest(*tail, fillvalue="")
-    )
-    return {
-        at
-        for at, texts in enumerate(columns)
-        if texts and all(has_values([text]) for text in texts)
-    }
+def _numeric_columns(tail: list[list[str]]) -> Callable[[int], bool]:
+    """A test of whether the column at a position holds values, and nothing else."""
+
+    @cache
+    def numeric(at: int) -> bool:
+        texts = {fold(cells[at]) for cells in tail if at < len(cells)} - MISSING
+        return bool(texts) and all(has_values([text]) for text in texts)
+
+    return numeric
 
 
-def _caps(cells: list[str], numeric: set[int]) -> bool:
+def _caps(cells: list[str], numeric: Callable[[int], bool]) -> bool:
     """Whether a row has a word on top of a numeric column."""
-    texts = (fold(cell) for at, cell in enumerate(cells) if at in numeric)
-    return any(text not in _CELL_WORDS and not has_values([text]) for text in texts)
+    texts = enumerate(map(fold, cells))
+    return any(
+        text not in _CELL_WORDS and not has_values([text]) and numeric(at) for at, text in texts
+    )
 
 
 def uncommented(cells: list[str]) -> list[str]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Iterable
 
 import numpy as np
@@ -12,6 +13,7 @@ from dbnkit.data.parsing.column_types import ColumnParser
 from dbnkit.data.parsing.names import words_of
 from dbnkit.data.parsing.table import Table, as_text, group_rows
 from dbnkit.data.parsing.timestamps import Clock
+from dbnkit.data.parsing.tokens import fold
 from dbnkit.data.sequences import shortlist
 
 _TAG = {"tag", "tagname", "pid", "channel", "signal", "sensor", "parameter", "param", "variable"}
@@ -68,9 +70,7 @@ def by_tag(parser: ColumnParser, tags: tuple[str, ...], clock: Clock, rows: np.n
     if unused := [name for name in others if name not in unit and not name.startswith("Unnamed")]:
         notices.append(f"Left out {shortlist(unused)}: neither a tag nor a value.")
 
-    parts = {
-        name: rows[at] for name, at in group_rows(table.column(tag).take(rows)).items() if name
-    }
+    parts = _rows_by_tag(table, tag, rows)
     rows_of, values = list(parts.values()), table.column(value)
     units = [as_text(table.column(name).take(at[:1]))[0] for name in unit for at in rows_of]
     wide = Table(
@@ -82,6 +82,18 @@ def by_tag(parser: ColumnParser, tags: tuple[str, ...], clock: Clock, rows: np.n
     )
     wide.decimal, wide.notices = parser.decimal_mark(value), table.notices + notices
     return wide
+
+
+def _rows_by_tag(table: Table, tag: str, rows: np.ndarray) -> dict[str, np.ndarray]:
+    """The rows of each tag. Like the name of a column, a tag may be written in any case."""
+    alike: dict[str, dict[str, np.ndarray]] = defaultdict(dict)
+    for name, at in group_rows(table.column(tag).take(rows)).items():
+        alike[fold(name)][name] = rows[at]
+    alike.pop("", None)
+    return {
+        max(each, key=lambda name: len(each[name])): np.sort(np.concatenate(list(each.values())))
+        for each in alike.values()
+    }
 
 
 def _named(names: Iterable[str], words: set[str]) -> list[str]:

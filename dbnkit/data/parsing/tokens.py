@@ -6,7 +6,7 @@ import math
 import re
 import unicodedata
 from functools import lru_cache
-from typing import Any
+from typing import Any, SupportsInt
 
 import numpy as np
 
@@ -47,8 +47,8 @@ _NUMBER = {
     )
     for mark, group in (".,", ",.")
 }
-BRACKETED = r"^\( ?([\d.,][\d.,' ]*?) ?\)$"
-"""A negative number as accountants and spreadsheets write it."""
+NEGATIVE = r"^(?:\( ?([\d.,][\d.,' ]*?) ?\)|([\d.,]*\d)-)$"
+"""A negative number as accountants write it: in brackets, or with the minus last."""
 
 _INFINITY = re.compile(r"[-+]?(inf|infinity|∞)")
 _LOOKALIKES = str.maketrans({"\N{MINUS SIGN}": "-", "\N{RIGHT SINGLE QUOTATION MARK}": "'"})
@@ -62,9 +62,9 @@ def fold(text: str) -> str:
     return " ".join(text.casefold().split())
 
 
-def are_few(odd: float, total: float) -> bool:
+def are_few(odd: SupportsInt, total: SupportsInt) -> bool:
     """Whether so few of some cells or rows are odd that they can count as missing."""
-    return odd <= 0.1 * total
+    return 10 * int(odd) <= int(total)
 
 
 def is_number(text: str) -> bool:
@@ -138,4 +138,4 @@ def as_states(values: np.ndarray) -> np.ndarray:
 
 
 def _signed(text: str) -> str:
-    return re.sub(BRACKETED, r"-\1", text) if text.startswith("(") else text
+    return re.sub(NEGATIVE, r"-\1\2", text) if text.endswith((")", "-")) else text
