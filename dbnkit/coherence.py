@@ -64,7 +64,7 @@ class _Trial:
     """A model at random parameters, and data drawn from it."""
 
     def __init__(self, net: DBN) -> None:
-        self.net, self.model = net, net.compile()
+        self.net, self.model = net, net.compile(backend="torch")
         with torch.no_grad():
             for slot in (s for s in net.modules() if isinstance(s, Slot) and s.unset):
                 width = max(slot.raw.shape[-1:], default=1)
@@ -119,7 +119,7 @@ class _Trial:
         _require(gain < bound, f"other parameters fit its own samples better by {gain:,.1f} nats")
 
     def passes_change_nothing(self) -> None:
-        plain = self.net.compile(passes=())
+        plain = self.net.compile(passes=(), backend="torch")
         alone = torch.cat([plain.log_likelihood([sequence]) for sequence in self.observed])
         _close(self.model.log_likelihood(self.observed), alone, "the likelihoods")
         fast, slow = self.model.smooth(self.observed), plain.smooth(self.observed)
@@ -176,7 +176,7 @@ class _Trial:
         _close(loaded(self.observed), self.model(self.observed), "the likelihoods")
 
     def _copy(self) -> Model:
-        return copy.deepcopy(self.net).compile()
+        return copy.deepcopy(self.net).compile(backend="torch")
 
 
 _CHECKS: dict[str, Callable[[_Trial], None]] = {

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Iterable, Sequence
+from typing import TYPE_CHECKING, Any, Self
 
 import networkx as nx
 import torch
@@ -40,6 +40,9 @@ class Model(torch.nn.Module):
     sequences may have any lengths. NaN, None, or -1 for a discrete variable, is a missing value.
     A value given for a hidden variable is a label. Results are in the order of the data.
 
+    `to`, `cuda`, `cpu`, `float` and `double` change the device or the dtype in place, as if they
+    had been given to `compile`. So parameters move to the device, and stay in float64.
+
     Attributes:
         net: The network. Its CPDs hold the parameters.
     """
@@ -56,15 +59,11 @@ class Model(torch.nn.Module):
         backend: str = "auto",
     ) -> None:
         super().__init__()
-        if dtype not in (torch.float64, torch.float32):
-            raise DeclarationError(
-                f"`dtype` must be torch.float64 or torch.float32, not {dtype!r}."
-            )
         limit = whole_number(memory_limit, "`memory_limit`", 1)
         self.net = net
         place, chosen = available(device), choose_passes(passes, collapse)
         self._engine = Engine(
-            net, place, dtype, chosen, limit, backends.check_backend(backend, place)
+            net, place, _precision(dtype), chosen, limit, backends.check_backend(backend, place)
         )
         self._attachments: dict[str, Any] = {}
         what = f"a sequence of {REFERENCE_STEPS:,} steps"
@@ -287,6 +286,19 @@ class Model(torch.nn.Module):
 
         save(self, path)
 
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """What torch calls for `to` and its like."""
+        old = self._engine
+        try:
+            probe = fn(torch.empty(0, dtype=old.dtype, device=old.device))
+        except (AssertionError, RuntimeError, TypeError) as error:
+            raise DeclarationError(f"The model cannot be moved there: {error}") from None
+        device, dtype = available(probe.device), _precision(probe.dtype)
+        backend = backends.check_backend(old.backend, device)
+        super()._apply(lambda x: y if (y := fn(x)).dtype == x.dtype else x.to(device), recurse)
+        self._engine = Engine(self.net, device, dtype, old.passes, old.memory_limit, backend)
+        return self
+
     @property
     def _steady(self) -> Program:
         gates, views = self._engine.stages(self._engine.complete_view(), runs=True)
@@ -294,10 +306,18 @@ class Model(torch.nn.Module):
 
 
 def available(device: str | torch.device) -> torch.device:
-    """The device as torch names it once a tensor is there."""
+    """The device as torch names it once a tensor is there. It must have float64, in which
+    parameters are kept whatever the model's dtype."""
     try:
-        return torch.empty(0, device=device).device
-    except (AssertionError, RuntimeError) as error:
+        return torch.empty(0, dtype=torch.float64, device=device).device
+    except (AssertionError, ImportError, RuntimeError, TypeError) as error:
+        reason = "it has no float64" if "float64" in str(error) else str(error).rstrip(".")
         raise DeclarationError(
-            f"The device {str(device)!r} cannot be used: {error}. Try device='cpu'."
+            f"The device {str(device)!r} cannot be used: {reason}. Try device='cpu'."
         ) from None
+
+
+def _precision(dtype: torch.dtype) -> torch.dtype:
+    if dtype not in (torch.float64, torch.float32):
+        raise DeclarationError(f"`dtype` must be torch.float64 or torch.float32, not {dtype!r}.")
+    return dtype

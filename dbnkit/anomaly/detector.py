@@ -28,6 +28,7 @@ from dbnkit.learning.em import FitReport
 from dbnkit.model import Model, available
 from dbnkit.network.dbn import DBN
 from dbnkit.network.variables import whole_number
+from dbnkit.runtime.backends import check_backend
 from dbnkit.storage import archive
 
 if TYPE_CHECKING:
@@ -54,7 +55,7 @@ class Detector:
         false_alarm_rate: The share of normal sequences that the surprise score may flag. It can
             be changed without fitting again.
         max_iter, tol, restarts, seed, progress: As for `Model.fit`.
-        device: Where the model is compiled.
+        device, backend: As for `DBN.compile`. Neither is saved.
         memory_limit: Bytes for the work, beyond data that are already in memory. It is not saved.
 
     Attributes:
@@ -84,11 +85,13 @@ class Detector:
         device: str = "cpu",
         progress: bool | None = None,
         memory_limit: int = 4 * 2**30,
+        backend: str = "auto",
     ) -> None:
         self.score, self.model, self.phases = score, model, phases
         self.false_alarm_rate = false_alarm_rate
         self.max_iter, self.tol, self.restarts, self.seed = max_iter, tol, restarts, seed
         self.device, self.progress, self.memory_limit = device, progress, memory_limit
+        self.backend = backend
 
     def __repr__(self) -> str:
         defaults = inspect.signature(Detector).parameters
@@ -135,7 +138,7 @@ class Detector:
         if net is not None:
             values = without_pauses(extended)[0]
             _require_enough(net, values)
-            model = net.compile(self.device, memory_limit=limit)
+            model = net.compile(self.device, memory_limit=limit, backend=self.backend)
             options = (self.max_iter, self.tol, self.restarts, self.seed)
             with warnings.catch_warnings():
                 if self.model is None and method.tolerated:
@@ -195,7 +198,7 @@ class Detector:
         """Write the model, the encoder and the reading options to one file."""
         self._require_fitted()
         settings = {**self.get_params(), "score": self._fitted_score, "device": "cpu"}
-        del settings["memory_limit"]
+        del settings["memory_limit"], settings["backend"]
         if not isinstance(self.model, str):
             settings["model"] = None
         detector = {
@@ -210,11 +213,11 @@ class Detector:
         archive.write(Path(path), {**document, "attachments": {"detector": detector}})
 
     @classmethod
-    def load(cls, path: str | os.PathLike[str], device: str = "cpu") -> Detector:
+    def load(cls, path: str | os.PathLike[str], device: str = "cpu", *, backend: str = "auto") -> Detector:
         """Open a file that `save` or the command line wrote."""
-        path, _ = Path(path), available(device)
+        path, _ = Path(path), check_backend(backend, available(device))
         document = archive.read(path)
-        model = storage.from_file(document, path, device) if "network" in document else None
+        model = storage.from_file(document, path, device, (), backend) if "network" in document else None
         if model is not None and "detector" not in model._attachments:
             raise ModelFileError(
                 f"{path} holds a bare model, which says nothing of how to read recordings. Open "
@@ -222,7 +225,7 @@ class Detector:
             )
         try:
             saved = document["attachments"]["detector"]
-            detector = cls(**{**saved["settings"], "device": device})
+            detector = cls(**{**saved["settings"], "device": device, "backend": backend})
             detector.model_, detector.report_, detector._fitted_score = model, None, detector.score
             detector.encoder_ = saved["encoder"] and Encoder.from_dict(saved["encoder"])
             detector.options_ = saved["options"] and ReadOptions.from_dict(saved["options"])

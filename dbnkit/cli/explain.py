@@ -15,11 +15,13 @@ from dbnkit.cli import options
 @click.option("--modes", default=8, show_default=True, type=click.IntRange(2))
 @click.option("--phases", type=click.IntRange(1), help="Hidden states. [default: 5]")
 @click.option("--sensors", default=4, show_default=True, type=click.IntRange(1))
+@options.backend
 @options.own_classes
-def explain(model: str, modes: int, phases: int | None, sensors: int, define: str | None) -> None:
+def explain(model: str, modes: int, phases: int | None, sensors: int, backend: str | None, define: str | None) -> None:
     """Print a model's network, junction tree, plan and emitted code.
 
-    Give a gallery NAME or FILE.py:FUNCTION, with its sizes, or a saved model FILE.
+    Give a gallery NAME or FILE.py:FUNCTION, with its sizes, or a saved model FILE. With
+    `--backend numba`, the loops that numba compiles follow the torch code.
     """
     import dbnkit as dk
     from dbnkit.anomaly.networks import declare, gallery
@@ -28,10 +30,10 @@ def explain(model: str, modes: int, phases: int | None, sensors: int, define: st
         options.run_file(define)
     choice = options.resolve_model(model)
     if isinstance(choice, str) and (Path(choice).is_file() or not choice.isidentifier()):
-        compiled = dk.load(choice)
+        compiled = dk.load(choice, backend=backend or "auto")
     else:
         function = gallery(choice) if isinstance(choice, str) else choice
-        compiled = declare(function, modes, phases, sensors).compile()
+        compiled = declare(function, modes, phases, sensors).compile(backend=backend or "auto")
     rows = repr(compiled.plan).splitlines()
     tree = [row for row in rows if row.startswith(("interface", "clique", "separator"))]
     sections = {
@@ -40,6 +42,8 @@ def explain(model: str, modes: int, phases: int | None, sensors: int, define: st
         "Plan": rows[len(tree) :],
         "Emitted code": [compiled.source],
     }
+    if backend == "numba":
+        sections["Emitted loops"] = [compiled.numba_source]
     for title, lines in sections.items():
         click.echo("\n".join([title, "-" * len(title), *lines, ""]))
 

@@ -58,7 +58,17 @@ spelling = together(
     click.option("--decimal", metavar="MARK", help="The decimal mark, '.' or ','."),
     click.option("--encoding", metavar="NAME", help="That of text without a byte-order mark."),
     click.option("--sheet", metavar="NAME", help="The worksheet of a workbook."),
-    click.option("--recorder", metavar="NAME", help="dashlink, g1000, alfa or table."),
+    click.option("--header", metavar="LINE", type=int, help="The line of the column names, or 0."),
+    click.option("--tags", metavar="TAG,VALUE", help="The columns, if each row is one reading."),
+    click.option(
+        "--join/--no-join", default=None, help="Make one recording of each folder's files."
+    ),
+    click.option(
+        "--hold/--no-hold", default=None, help="Repeat rows that are slower than the rate."
+    ),
+    click.option(
+        "--recorder", metavar="NAME", help="dashlink, g1000, alfa, px4, ardupilot, table."
+    ),
     click.option("--window", metavar="PART", help="What to keep: whole, flight or approach."),
     click.option("--height", type=float, help="The altitude at which the approach starts."),
     click.option("--altitude", metavar="NAME", help="The column that --height refers to."),
@@ -82,6 +92,13 @@ false_alarm_rate = click.option(
     help="The share of normal recordings that may be flagged. [default: 0.01]",
 )
 
+device = click.option("--device", metavar="NAME", help="cpu, cuda, ... [default: cpu]")
+backend = click.option(
+    "--backend",
+    type=click.Choice(["auto", "torch", "numba"]),
+    help="What runs the loop over time. [default: auto]",
+)
+
 learning = together(
     click.option("--score", type=click.Choice(SCORES), help=f"[default: {DEFAULT_SCORE}]"),
     click.option("--model", metavar="NAME|FILE.py:FUNCTION", help="A gallery model, or your own."),
@@ -91,7 +108,8 @@ learning = together(
     click.option("--tol", type=click.FloatRange(0), help="Least gain per step. [default: 1e-5]"),
     click.option("--restarts", type=click.IntRange(1), help="Starts of EM. [default: 1]"),
     click.option("--seed", type=click.IntRange(0), help="[default: 0]"),
-    click.option("--device", metavar="NAME", help="cpu, cuda, ... [default: cpu]"),
+    device,
+    backend,
 )
 LEARNING = (
     "score",
@@ -103,6 +121,7 @@ LEARNING = (
     "restarts",
     "seed",
     "device",
+    "backend",
 )
 
 own_classes = click.option(

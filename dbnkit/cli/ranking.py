@@ -62,7 +62,8 @@ def fit(paths: tuple[Path, ...], out: Path, **given: Any) -> None:
 @options.model_file
 @options.paths
 @options.out_folder
-@click.option("--device", metavar="NAME", help="cpu, cuda, ... [default: cpu]")
+@options.device
+@options.backend
 @options.false_alarm_rate
 @options.own_classes
 @options.spelling
@@ -73,7 +74,7 @@ def score(file: Path, paths: tuple[Path, ...], out: Path, define: str | None, **
     reading, learning = options.split_options(given)
     targets = (out / name for name in output.RESULTS if name != "model.dbn")
     output.check_targets(targets, [file, *paths])
-    detector = load_detector(file, define, learning.get("device", "cpu"))
+    detector = load_detector(file, define, learning.get("device"), learning.get("backend"))
     detector.false_alarm_rate = learning.get("false_alarm_rate", detector.false_alarm_rate)
     detector.set_params(**means.settings)
     _rank(
@@ -134,12 +135,12 @@ def read(paths: tuple[Path, ...], saved: ReadOptions | None, reading: dict[str, 
     return recordings
 
 
-def load_detector(file: Path, define: str | None, device: str = "cpu") -> Detector:
+def load_detector(file: Path, define: str | None, device: str | None, backend: str | None) -> Detector:
     from dbnkit.anomaly import Detector
 
     if define:
         options.run_file(define)
-    detector = Detector.load(file, device)
+    detector = Detector.load(file, device or "cpu", backend=backend or "auto")
     if detector.encoder_ is None:
         raise DbnkitError(f"{file} was fitted to arrays, not to recordings. Score it from Python.")
     return detector

@@ -25,11 +25,12 @@ import numpy as np
 from dbnkit import __version__
 from dbnkit.atomic import naming
 from dbnkit.cluster import map_on_cluster
-from dbnkit.data.conform import Recording, conform
-from dbnkit.data.log import Log, logs_of
 from dbnkit.data.options import ReadOptions
+from dbnkit.data.parsing.tokens import as_states
+from dbnkit.data.raw_series import RawSeries
+from dbnkit.data.resample import Recording, resample
 from dbnkit.data.sources import Source
-from dbnkit.data.spelling import as_states
+from dbnkit.data.splitting import series_of
 from dbnkit.errors import DataError, DbnkitError, TooLargeError
 from dbnkit.memory import memory_for, out_of_memory
 from dbnkit.processes import map_in_processes
@@ -209,43 +210,45 @@ def _fill(
                 source = replace(source, content=(archives[source.content[0]], source.content[1]))
             try:
                 with memory_for(source.origin):
-                    logs = logs_of(source.open(options), options)
-                    header, blocks = _conformed(logs, settled)
+                    raws = series_of(source.open(options), options)
+                    header, blocks = _conformed(raws, settled)
             except DbnkitError as error:
                 faults.append(error)
                 continue
             write_entry(entry, header, blocks)
             faults.append(None)
-            if all(_clock_stands(log, settled) for log in logs):
+            if all(_clock_stands(raw, settled) for raw in raws):
                 with suppress(OSError):  # It is there already, or links are not supported.
                     again.parent.mkdir(exist_ok=True)
                     again.hardlink_to(entry)
     return faults
 
 
-def _clock_stands(log: Log, settled: ReadOptions) -> bool:
+def _clock_stands(raw: RawSeries, settled: ReadOptions) -> bool:
     """Whether the settled options would find the same clock: a column with a role is none."""
     named = (*(settled.sensors or ()), *(settled.switches or ()), *settled.exclude)
-    return set(log.clock).isdisjoint(map(log.table.find, named))
+    return set(raw.clock).isdisjoint(map(raw.table.find, named))
 
 
-def _conformed(logs: list[Log], settled: ReadOptions) -> tuple[dict[str, Any], list[np.ndarray]]:
-    """The header and the blocks of an entry. A log's fault is kept in it; the machine's is not."""
+def _conformed(
+    raws: list[RawSeries], settled: ReadOptions
+) -> tuple[dict[str, Any], list[np.ndarray]]:
+    """The header and the blocks of an entry. A file's fault is kept in it; the machine's is not."""
     records: list[dict[str, Any]] = []
     blocks = []
-    for log in logs:
+    for raw in raws:
         try:
-            recording = conform(log, settled)
+            recording = resample(raw, settled)
         except DbnkitError as error:
             if out_of_memory(error):
                 raise
             large = isinstance(error, TooLargeError)
-            records.append({"id": log.id, "fault": str(error), "too_large": large})
+            records.append({"id": raw.id, "fault": str(error), "too_large": large})
             continue
         block, states = _as_block(recording)
         facts = {"steps": block.shape[1], "states": states, "units": recording.units}
-        notices = log.table.notices + log.notices
-        records.append({"id": log.id, "bytes": block.nbytes, "facts": facts, "notices": notices})
+        notices = raw.table.notices + raw.notices
+        records.append({"id": raw.id, "bytes": block.nbytes, "facts": facts, "notices": notices})
         blocks.append(block)
     return {"records": records}, blocks
 

@@ -1,4 +1,4 @@
-"""Read many sources as one fleet: survey some, settle the options, then conform them all."""
+"""Read many sources as one fleet: survey some, settle the options, then resample them all."""
 
 from __future__ import annotations
 
@@ -13,14 +13,15 @@ from typing import Any
 from tqdm import tqdm
 
 from dbnkit.data.cache import Cache, Stored, read_header, write_entry
-from dbnkit.data.conform import Recording, conform
-from dbnkit.data.log import Log, logs_of
+from dbnkit.data.infer_options import infer_options
 from dbnkit.data.options import ReadOptions
+from dbnkit.data.parsing.tokens import as_states, fold
+from dbnkit.data.raw_series import RawSeries
 from dbnkit.data.recordings import Recordings, Skipped
-from dbnkit.data.resolve import resolve
+from dbnkit.data.resample import Recording, resample
 from dbnkit.data.sequences import shortlist
 from dbnkit.data.sources import Source, find_sources
-from dbnkit.data.spelling import as_states, fold
+from dbnkit.data.splitting import series_of
 from dbnkit.errors import DataError, DbnkitError
 from dbnkit.memory import memory_for
 from dbnkit.shards import Lazy
@@ -40,7 +41,7 @@ def read_fleet(
     report = _Report(strict)
     bar = partial(tqdm, desc="Reading", unit="file", leave=False, disable=not progress)
     with ExitStack() as archives, memory_for("the recordings"):
-        sources = find_sources(given, archives, report.notices)
+        sources = find_sources(given, archives, report.notices, options.join)
         if cache is None:
             settled, kept = _parse(sources, options, report, bar)
         else:
@@ -68,13 +69,13 @@ def _parse(
     sources: Sequence[Source], options: ReadOptions, report: _Report, bar: Callable[..., Any]
 ) -> tuple[ReadOptions, Kept]:
     surveyed = _survey(sources, options, report)
-    settled, kept = resolve(_sample(surveyed, sources), options, report.notices), Kept()
+    settled, kept = infer_options(_sample(surveyed, sources), options, report.notices), Kept()
     for position, source in enumerate(bar(sources)):
-        logs = surveyed.pop(position, None)
-        for log in _open(source, options, report) if logs is None else logs:
-            with report.skipping(source, log.id):
-                kept.append((source, log.id, conform(log, settled)))
-                report.note(log.id or source.id, log.table.notices + log.notices)
+        raws = surveyed.pop(position, None)
+        for raw in _open(source, options, report) if raws is None else raws:
+            with report.skipping(source, raw.id):
+                kept.append((source, raw.id, resample(raw, settled)))
+                report.note(raw.id or source.id, raw.table.notices + raw.notices)
     return settled, kept
 
 
@@ -90,11 +91,11 @@ def _parse_once(
     cache.folder.mkdir(parents=True, exist_ok=True)
     if (survey := read_header(entry)) is None:
         # The survey's faults come up again below, so it has a report of its own.
-        logs = _sample(_survey(sources, options, copy.deepcopy(report)), sources)
+        raws = _sample(_survey(sources, options, copy.deepcopy(report)), sources)
         notices: list[str] = []
-        survey = {"options": resolve(logs, options, notices).to_dict(), "notices": notices}
+        survey = {"options": infer_options(raws, options, notices).to_dict(), "notices": notices}
         write_entry(entry, survey)
-        del logs
+        del raws
     settled = ReadOptions.from_dict(survey["options"])
     report.notices += survey["notices"]
     with closing(cache.parse(sources, options, settled)) as parsed:
@@ -159,22 +160,22 @@ class _Report:
         return DataError(f"None of the {len(self._faults):,} recordings can be used:{first}")
 
 
-def _open(source: Source, options: ReadOptions, report: _Report) -> list[Log]:
+def _open(source: Source, options: ReadOptions, report: _Report) -> list[RawSeries]:
     with report.skipping(source):
-        return logs_of(source.open(options), options)
+        return series_of(source.open(options), options)
     return []
 
 
 def _survey(
     sources: Sequence[Source], options: ReadOptions, report: _Report
-) -> dict[int, list[Log]]:
-    """The logs of as many sources, from all over the list, as are quick to hold in memory."""
-    surveyed: dict[int, list[Log]] = {}
+) -> dict[int, list[RawSeries]]:
+    """The raw series of as many sources, from all over the list, as are quick to hold in memory."""
+    surveyed: dict[int, list[RawSeries]] = {}
     count = cells = 0
     for position in sorted(_spread(len(sources)), key=lambda at: sources[at].tentative):
-        logs = surveyed[position] = _open(sources[position], options, report)
-        count += len(logs)
-        cells += sum(len(log.rows) * len(log.table.names) for log in logs)
+        raws = surveyed[position] = _open(sources[position], options, report)
+        count += len(raws)
+        cells += sum(len(raw.rows) * len(raw.table.names) for raw in raws)
         if count >= _SURVEY_LOGS or (cells >= _SURVEY_CELLS and count >= _SURVEY_LEAST):
             break
     if not any(surveyed.values()):
@@ -182,12 +183,12 @@ def _survey(
     return surveyed
 
 
-def _sample(surveyed: dict[int, list[Log]], sources: Sequence[Source]) -> list[Log]:
-    """The logs that have a say in the options. Possible strays have one only if they are alone."""
+def _sample(surveyed: dict[int, list[RawSeries]], sources: Sequence[Source]) -> list[RawSeries]:
+    """The raw series that have a say in the options. Possible strays have one only if they are alone."""
     opened = [position for position in sorted(surveyed) if surveyed[position]]
     certain = [position for position in opened if not sources[position].tentative]
-    logs = [log for position in certain or opened for log in surveyed[position]]
-    return [logs[position] for position in sorted(_spread(len(logs))[:_SURVEY_LOGS])]
+    raws = [raw for position in certain or opened for raw in surveyed[position]]
+    return [raws[position] for position in sorted(_spread(len(raws))[:_SURVEY_LOGS])]
 
 
 def _spread(count: int) -> list[int]:
