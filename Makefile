@@ -5,13 +5,16 @@ BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 PYTEST := $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test tutorials lint docs install-check benchmark
+.PHONY: demo test test-slow tutorials lint docs install-check benchmark
 
 demo: $(VENV)/.package
 	$(BIN)/dbnkit demo --out out
 
 test: $(VENV)/.dev
-	$(PYTEST) --ignore tests/test_tutorials.py
+	$(PYTEST) --ignore tests/test_tutorials.py -m "not slow"
+
+test-slow: $(VENV)/.dev
+	$(PYTEST) --ignore tests/test_tutorials.py -m slow
 
 tutorials: $(VENV)/.dev
 	$(PYTEST) tests/test_tutorials.py
@@ -20,6 +23,7 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports
 
 docs: $(VENV)/.dev
 	$(BIN)/mkdocs build --strict

@@ -12,19 +12,19 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from dbnkit import randomness
 from dbnkit.cpds.base import CPD
 from dbnkit.cpds.categorical import Categorical
 from dbnkit.cpds.countdown import Countdown
 from dbnkit.cpds.durations import Geometric
 from dbnkit.cpds.hold import Hold
-from dbnkit.cpds.slots import Slot
+from dbnkit.cpds.parameters.constrained import Constrained
 from dbnkit.data.sequences import Sequences
 from dbnkit.errors import CoherenceError, DbnkitWarning
-from dbnkit.learning.corpus import Corpus
+from dbnkit.learning.em import learners
 from dbnkit.learning.selection import free_parameters
-from dbnkit.learning.steps import learners
+from dbnkit.learning.training_set import TrainingSet
 from dbnkit.model import Model
+from dbnkit.network import randomness
 from dbnkit.network.dbn import DBN
 from dbnkit.network.values import check_data, decode
 from dbnkit.network.variables import Continuous, Counter, Discrete, is_derived
@@ -66,10 +66,12 @@ class _Trial:
     def __init__(self, net: DBN) -> None:
         self.net, self.model = net, net.compile(backend="torch")
         with torch.no_grad():
-            for slot in (s for s in net.modules() if isinstance(s, Slot) and s.unset):
-                width = max(slot.raw.shape[-1:], default=1)
-                slot.raw.add_(
-                    0.4 * randomness.normal(*slot.raw.shape).to(slot.raw) / max(width, 1) ** 0.5
+            for parameter in (s for s in net.modules() if isinstance(s, Constrained) and s.unset):
+                width = max(parameter.raw.shape[-1:], default=1)
+                parameter.raw.add_(
+                    0.4
+                    * randomness.normal(*parameter.raw.shape).to(parameter.raw)
+                    / max(width, 1) ** 0.5
                 )
 
     @cached_property
@@ -105,7 +107,9 @@ class _Trial:
                     else randomness.integers(v.size, 50)
                     for v, _ in cpd.parents
                 ]
-                total = cpd.log_prob(torch.arange(cpd.child.states)[:, None], *parents).logsumexp(0)
+                total = cpd.log_prob(
+                    torch.arange(cpd.child.states, device="cpu")[:, None], *parents
+                ).logsumexp(0)
                 _close(total.exp(), torch.ones_like(total), f"the sums of {cpd!r}")
 
     def sampler_matches_density(self) -> None:
@@ -155,8 +159,8 @@ class _Trial:
         )
         if not cpds or any(opaque):
             return
-        corpus = Corpus(self.model._engine, *check_data(self.net, self.observed))
-        bound = sum(c.expected_log_prob(s) for c, s in corpus.expect(cpds)[1].items())
+        training_set = TrainingSet(self.model.engine, *check_data(self.net, self.observed))
+        bound = sum(c.expected_log_prob(s) for c, s in training_set.expect(cpds)[1].items())
         parameters = [p for p in self.net.parameters() if p.requires_grad]
         expected, found = (
             torch.autograd.grad(total, parameters, materialize_grads=True)  # type: ignore[arg-type]

@@ -11,20 +11,21 @@ import torch
 from torch import Tensor
 
 from dbnkit.compiler.codegen import torch_source
+from dbnkit.compiler.operations import Function
 from dbnkit.compiler.passes import choose_passes
 from dbnkit.compiler.plan import REFERENCE_STEPS, Plan, check_memory, make_plan, named_tree
 from dbnkit.compiler.program import Program
 from dbnkit.cpds.base import non_negative
 from dbnkit.data.sequences import Sequences
 from dbnkit.errors import DeclarationError
-from dbnkit.learning import em, selection
-from dbnkit.learning.em import FitReport
+from dbnkit.learning import fitting, selection
+from dbnkit.learning.report import FitReport
 from dbnkit.network.dbn import DBN
+from dbnkit.network.randomness import seeded
 from dbnkit.network.values import Data, check_data
 from dbnkit.network.variables import whole_number
-from dbnkit.randomness import seeded
 from dbnkit.runtime import backends, compiled, forecast, queries
-from dbnkit.runtime.engine import Engine
+from dbnkit.runtime.engine import Engine, available
 from dbnkit.runtime.forecast import Inputs
 from dbnkit.runtime.results import Beliefs, Draws, Forecast, Paths
 from dbnkit.runtime.stream import Stream
@@ -62,12 +63,13 @@ class Model(torch.nn.Module):
         limit = whole_number(memory_limit, "`memory_limit`", 1)
         self.net = net
         place, chosen = available(device), choose_passes(passes, collapse)
-        self._engine = Engine(
+        # The way in for the rest of dbnkit. Unlike the documented methods, it may change.
+        self.engine = Engine(
             net, place, _precision(dtype), chosen, limit, backends.check_backend(backend, place)
         )
-        self._attachments: dict[str, Any] = {}
+        self.attachments: dict[str, Any] = {}
         what = f"a sequence of {REFERENCE_STEPS:,} steps"
-        check_memory(self._steady, REFERENCE_STEPS, dtype.itemsize, limit, what)
+        check_memory(self.steady, REFERENCE_STEPS, dtype.itemsize, limit, what)
         net.to(self.device, torch.float64)
 
     def __repr__(self) -> str:
@@ -75,21 +77,21 @@ class Model(torch.nn.Module):
 
     @property
     def device(self) -> torch.device:
-        return self._engine.device
+        return self.engine.device
 
     @property
     def dtype(self) -> torch.dtype:
-        return self._engine.dtype
+        return self.engine.dtype
 
     @property
     def backend(self) -> str:
         """What was asked for: "auto", "torch" or "numba". The plan says what "auto" picks."""
-        return self._engine.backend
+        return self.engine.backend
 
     @property
     def plan(self) -> Plan:
         """The cliques, passes and cost of one step, and the back ends, for data without gaps."""
-        program = self._steady
+        program = self.steady
         fired = {"collapse"} if program.suffix else set()
         if program.incoming:
             fired |= {"scan"} if self.backend != "numba" else set()
@@ -99,14 +101,14 @@ class Model(torch.nn.Module):
             program,
             fired,
             self.dtype.itemsize,
-            backends.describe(self.backend, self.device, program),
+            backends.describe(self.engine.backend, self.device, program),
         )
 
     @property
     def junction_tree(self) -> nx.Graph:
         """The tree of one step. A node is a frozen set of names such as "phase[t-1]", and each
         edge has a `separator`. Observed variables have been removed."""
-        return named_tree(self._steady.step)
+        return named_tree(self.steady.step)
 
     @property
     def source(self) -> str:
@@ -115,13 +117,13 @@ class Model(torch.nn.Module):
 
         Other data, paths and joints get further functions when they first need them.
         """
-        engine, functions = self._engine, {}
+        engine, functions = self.engine, dict[str, Function]()
         for runs in (False, True):
-            gates, views = engine.stages(engine.complete_view(), runs)
-            for view in (views[-1], *views[:-1]):
-                program = engine.program(view, bool(gates))
+            gates, patterns = engine.stages(engine.complete_pattern(), runs)
+            for pattern in (patterns[-1], *patterns[:-1]):
+                program = engine.program(pattern, bool(gates))
                 functions |= {each.name: each for each in (program.forward, program.backward)}
-        counts = self._steady.posteriors(self._steady.counted)
+        counts = self.steady.posteriors(self.steady.counted)
         return "\n\n".join(
             [torch_source.PREAMBLE, *map(torch_source.source, [*functions.values(), counts])]
         )
@@ -130,7 +132,7 @@ class Model(torch.nn.Module):
     def numba_source(self) -> str:
         """The emitted loops that numba compiles for a fit and for Viterbi, after the first steps
         of data without gaps or labels. Other jobs get further loops when they first need them."""
-        return compiled.source(self._steady)
+        return compiled.source(self.steady)
 
     def log_likelihood(self, data: Data) -> Tensor:
         """`[N]`: log p(sequence), or -inf for one that is impossible.
@@ -138,7 +140,7 @@ class Model(torch.nn.Module):
         It is differentiable once in the parameters, so any torch optimiser can train
         `model.parameters()`. Use `torch.no_grad()` to save memory when that is not needed.
         """
-        return queries.log_likelihood(self._engine, check_data(self.net, data)[0])
+        return queries.log_likelihood(self.engine, check_data(self.net, data)[0])
 
     forward = log_likelihood
 
@@ -146,9 +148,9 @@ class Model(torch.nn.Module):
         """For each sequence, `[T_i]`: log p(step t | steps before t). They sum to its likelihood.
 
         An observed counter contributes its hazard at every step, as in a stream. With
-        `causal=False` it contributes each run's whole duration term at the run's first step.
+        `causal=False` it contributes each run's whole duration potential at the run's first step.
         """
-        return queries.log_predictive(self._engine, check_data(self.net, data)[0], causal)
+        return queries.log_predictive(self.engine, check_data(self.net, data)[0], causal)
 
     def predict(self, data: Data) -> Beliefs:
         """p(hidden variable at t | steps before t): `result[name][i]` is `[T_i, states]`.
@@ -156,22 +158,22 @@ class Model(torch.nn.Module):
         Discrete parents in step t are summed over, even observed ones. Inputs, continuous
         parents, and whether an observed run has just ended are taken as known.
         """
-        return queries.beliefs(self._engine, *check_data(self.net, data), "predict")
+        return queries.beliefs(self.engine, *check_data(self.net, data), "predict")
 
     def filter(self, data: Data) -> Beliefs:
         """p(variable at t | steps up to t): `result[name][i]` is `[T_i, states]`."""
-        return queries.beliefs(self._engine, *check_data(self.net, data), "filter")
+        return queries.beliefs(self.engine, *check_data(self.net, data), "filter")
 
     def smooth(self, data: Data) -> Beliefs:
         """p(variable at t | the whole sequence): `result[name][i]` is `[T_i, states]`."""
-        return queries.beliefs(self._engine, *check_data(self.net, data), "smooth")
+        return queries.beliefs(self.engine, *check_data(self.net, data), "smooth")
 
     def viterbi(self, data: Data) -> Paths:
         """The jointly most probable values of all hidden variables and missing discrete values.
 
         `result[name][i]` is `[T_i]`, and `result.log_prob` is `[N]`: log p(path, sequence).
         """
-        return queries.viterbi(self._engine, *check_data(self.net, data))
+        return queries.viterbi(self.engine, *check_data(self.net, data))
 
     def sample(
         self, n: int, length: int | Sequence[int], seed: int | None = None, *, inputs: Inputs = None
@@ -188,7 +190,7 @@ class Model(torch.nn.Module):
             raise DeclarationError(f"There are {len(lengths)} lengths for {count} sequences.")
         lengths = [whole_number(each, "`length`", 1) for each in lengths]
         with seeded(seed, self.net):
-            return Sequences(forecast.sample(self._engine, lengths, inputs))
+            return Sequences(forecast.sample(self.engine, lengths, inputs))
 
     def sample_posterior(self, data: Data, n: int = 1, seed: int | None = None) -> Draws:
         """Draw whole paths from p(hidden variables and missing discrete values | sequence).
@@ -197,7 +199,7 @@ class Model(torch.nn.Module):
         """
         count = whole_number(n, "`n`", 1)
         with seeded(seed, self.net):
-            return queries.sample_posterior(self._engine, *check_data(self.net, data), count)
+            return queries.sample_posterior(self.engine, *check_data(self.net, data), count)
 
     def forecast(
         self,
@@ -216,7 +218,7 @@ class Model(torch.nn.Module):
         """
         sizes = whole_number(horizon, "`horizon`", 1), whole_number(n, "`n`", 1)
         with seeded(seed, self.net):
-            return forecast.forecast(self._engine, *check_data(self.net, data), *sizes, inputs)
+            return forecast.forecast(self.engine, *check_data(self.net, data), *sizes, inputs)
 
     def stream(self, *, lag: int = 0, n: int | None = None) -> Stream:
         """A filter that takes one step at a time, for one sequence or for `n` in step.
@@ -224,7 +226,7 @@ class Model(torch.nn.Module):
         With a `lag`, each update also smooths the step that many steps back.
         """
         count = None if n is None else whole_number(n, "`n`", 1)
-        return Stream(self._engine, count, whole_number(lag, "`lag`", 0))
+        return Stream(self.engine, count, whole_number(lag, "`lag`", 0))
 
     def fit(
         self,
@@ -265,7 +267,7 @@ class Model(torch.nn.Module):
         with seeded(seed, self.net):
             notes = None if checkpoint is None else Checkpoint(checkpoint, self, *limits, seed)
             sequences, ids = check_data(self.net, data)
-            return em.fit(self._engine, sequences, ids, *limits, progress, notes, client)
+            return fitting.fit(self.engine, sequences, ids, *limits, progress, notes, client)
 
     @property
     def free_parameters(self) -> int:
@@ -288,7 +290,7 @@ class Model(torch.nn.Module):
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         """What torch calls for `to` and its like."""
-        old = self._engine
+        old = self.engine
         try:
             probe = fn(torch.empty(0, dtype=old.dtype, device=old.device))
         except (AssertionError, RuntimeError, TypeError) as error:
@@ -296,25 +298,14 @@ class Model(torch.nn.Module):
         device, dtype = available(probe.device), _precision(probe.dtype)
         backend = backends.check_backend(old.backend, device)
         super()._apply(lambda x: y if (y := fn(x)).dtype == x.dtype else x.to(device), recurse)
-        self._engine = Engine(self.net, device, dtype, old.passes, old.memory_limit, backend)
+        self.engine = Engine(self.net, device, dtype, old.passes, old.memory_limit, backend)
         return self
 
     @property
-    def _steady(self) -> Program:
-        gates, views = self._engine.stages(self._engine.complete_view(), runs=True)
-        return self._engine.program(views[-1], bool(gates))
-
-
-def available(device: str | torch.device) -> torch.device:
-    """The device as torch names it once a tensor is there. It must have float64, in which
-    parameters are kept whatever the model's dtype."""
-    try:
-        return torch.empty(0, dtype=torch.float64, device=device).device
-    except (AssertionError, ImportError, RuntimeError, TypeError) as error:
-        reason = "it has no float64" if "float64" in str(error) else str(error).rstrip(".")
-        raise DeclarationError(
-            f"The device {str(device)!r} cannot be used: {reason}. Try device='cpu'."
-        ) from None
+    def steady(self) -> Program:
+        # The program of all but the first steps, for data without gaps.
+        gates, patterns = self.engine.stages(self.engine.complete_pattern(), runs=True)
+        return self.engine.program(patterns[-1], bool(gates))
 
 
 def _precision(dtype: torch.dtype) -> torch.dtype:

@@ -13,8 +13,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import dbnkit as dk
-from dbnkit.learning.corpus import Corpus
-from dbnkit.learning.steps import learners
+from dbnkit.learning.em import learners
+from dbnkit.learning.training_set import TrainingSet
 from dbnkit.network.values import check_data
 from dbnkit.runtime import batch, compiled
 from tests.enumeration import Enumeration, prefix
@@ -97,7 +97,9 @@ def test_a_seed_gives_the_same_draws_on_every_back_end(case):
     for draw in (
         lambda model: model.sample(2, 30, seed=1, inputs=inputs)[1],
         lambda model: {name: x[0] for name, x in model.sample_posterior(data, 5, seed=1).items()},
-        lambda model: {n: x[0] for n, x in model.forecast(data, 9, n=3, inputs=inputs).samples.items()},
+        lambda model: {
+            n: x[0] for n, x in model.forecast(data, 9, n=3, inputs=inputs).samples.items()
+        },
     ):
         found, expected = draw(model), draw(reference)
         for name in expected:
@@ -180,7 +182,7 @@ def test_expected_statistics_are_the_gradient_of_the_enumerated_likelihood(case)
     enumerate_all(net, data)
     model, parameters = net.compile(), list(net.parameters())
     assume(parameters)
-    statistics = Corpus(model._engine, *check_data(net, data)).expect(learners(net))[1]
+    statistics = TrainingSet(model.engine, *check_data(net, data)).expect(learners(net))[1]
     bound = sum(cpd.expected_log_prob(found) for cpd, found in statistics.items())
     total = model.log_likelihood(data).sum()
     assume(total.requires_grad)
@@ -221,7 +223,7 @@ def test_no_pass_changes_the_expected_statistics(case):
     assume(learners(net) and net.compile().log_likelihood(data).isfinite().all())
     results = []
     for model in (net.compile(), net.compile(passes=())):
-        total, statistics = Corpus(model._engine, *check_data(net, data)).expect(learners(net))
+        total, statistics = TrainingSet(model.engine, *check_data(net, data)).expect(learners(net))
         moved = randomise(copy.deepcopy(net), 0, spread=0.1)
         twins = dict(zip(net.modules(), moved.modules(), strict=True))
         bound = sum(twins[cpd].expected_log_prob(found).item() for cpd, found in statistics.items())

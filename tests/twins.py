@@ -43,8 +43,8 @@ def simulated(declare, lengths):
 
 
 def steady_trellis(model, data):
-    [whole] = model._engine.batches(check_data(model.net, data)[0], SMOOTH)
-    return Inference(whole, model._engine.sum).trellises[-1]
+    [whole] = model.engine.batches(check_data(model.net, data)[0], SMOOTH)
+    return Inference(whole, model.engine.sum).trellises[-1]
 
 
 def gradient(model, data, weights):

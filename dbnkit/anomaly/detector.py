@@ -21,14 +21,15 @@ from dbnkit.anomaly.networks import Declaration, declare, feed, gallery
 from dbnkit.anomaly.pauses import without_pauses
 from dbnkit.anomaly.sharded import Encode, Findings, Scoring, encoded
 from dbnkit.anomaly.surprise.method import Surprise
-from dbnkit.cpds.regression import Regression
+from dbnkit.cpds.regression.base import Regression
 from dbnkit.data import Encoder, ReadOptions, Recordings, Sequences, read
 from dbnkit.errors import DataError, DbnkitError, DbnkitWarning, DeclarationError, ModelFileError
 from dbnkit.learning.em import FitReport
-from dbnkit.model import Model, available
+from dbnkit.model import Model
 from dbnkit.network.dbn import DBN
 from dbnkit.network.variables import whole_number
 from dbnkit.runtime.backends import check_backend
+from dbnkit.runtime.engine import available
 from dbnkit.storage import archive
 
 if TYPE_CHECKING:
@@ -213,12 +214,18 @@ class Detector:
         archive.write(Path(path), {**document, "attachments": {"detector": detector}})
 
     @classmethod
-    def load(cls, path: str | os.PathLike[str], device: str = "cpu", *, backend: str = "auto") -> Detector:
+    def load(
+        cls, path: str | os.PathLike[str], device: str = "cpu", *, backend: str = "auto"
+    ) -> Detector:
         """Open a file that `save` or the command line wrote."""
         path, _ = Path(path), check_backend(backend, available(device))
         document = archive.read(path)
-        model = storage.from_file(document, path, device, (), backend) if "network" in document else None
-        if model is not None and "detector" not in model._attachments:
+        model = (
+            storage.from_file(document, path, device, (), backend)
+            if "network" in document
+            else None
+        )
+        if model is not None and "detector" not in model.attachments:
             raise ModelFileError(
                 f"{path} holds a bare model, which says nothing of how to read recordings. Open "
                 "it with dbnkit.load, or make a file with Detector.save or `dbnkit fit`."

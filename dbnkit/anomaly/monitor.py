@@ -69,7 +69,7 @@ class Monitor:
         return Status(self._step, score, alarm, self._responsible() if alarm else ())
 
     def _new_filter(self) -> OnlineFilter:
-        return OnlineFilter(self._reference.model._engine)
+        return OnlineFilter(self._reference.model.engine)
 
     def _is_silent(self, row: Row) -> bool:
         """Whether the row lacks every switch."""

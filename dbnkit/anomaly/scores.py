@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dbnkit.cpds.regression import Regression
-from dbnkit.cpds.terms import Density
+from dbnkit.cpds.potentials import Density
+from dbnkit.cpds.regression.base import Regression
 from dbnkit.errors import DeclarationError
 from dbnkit.model import Model
 from dbnkit.network.observations import Rows
@@ -29,7 +29,7 @@ def phase_kl(
     It is KL(p(variable[t] | steps before t) || p(variable[t] | steps up to t)), with the
     prediction of `Model.predict`. It depends on nothing after step t. `reverse` swaps the two.
     """
-    engine, ref = model._engine, Ref(model.net.variable(variable))
+    engine, ref = model.engine, Ref(model.net.variable(variable))
     if not ref.variable.hidden:
         hidden = [each.name for each in model.net.hidden]
         raise DeclarationError(
@@ -63,15 +63,15 @@ def prediction_error(
 
     On `models.var` this gives the paper's VAR score.
     """
-    engine, cpd = model._engine, model.net[variable]
+    engine, cpd = model.engine, model.net[variable]
     if not isinstance(cpd, Regression):
         raise DeclarationError(f"A prediction error needs a Gaussian or a VAR, not {cpd!r}.")
     found: dict[int, Tensor] = {}
     for batch in engine.batches(check_data(model.net, data)[0], FILTER, runs=False, causal=True):
-        time, axes = batch.data.time, batch.view.axes(*cpd.parents)
+        time, axes = batch.data.time, batch.pattern.axes(*cpd.parents)
         rows = Rows(batch.data, np.arange(len(time)), None, len(time), engine.device)
         rows = rows.where(time >= cpd.order)
-        family = Density(cpd, batch.view, rows, shared=False)
+        family = Density(cpd, batch.pattern, rows, shared=False)
         mean = cpd.predict(*family.parents)[1]
         if axes:
             belief = predicted(engine, Inference(batch, engine.sum), axes)[rows.tensor(rows.steps)]
@@ -92,5 +92,5 @@ def variance(steps: Iterable[Tensor]) -> Tensor:
 
 def _kl(log_p: Tensor, log_q: Tensor) -> Tensor:
     """KL(p || q) over the last axis. It is infinite after a step that the model rules out."""
-    terms = torch.where(log_p == -torch.inf, 0.0, log_p.exp() * (log_p - log_q))
-    return terms.sum(-1).nan_to_num(nan=torch.inf, posinf=torch.inf).clamp_min(0)
+    potentials = torch.where(log_p == -torch.inf, 0.0, log_p.exp() * (log_p - log_q))
+    return potentials.sum(-1).nan_to_num(nan=torch.inf, posinf=torch.inf).clamp_min(0)

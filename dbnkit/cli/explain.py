@@ -17,7 +17,14 @@ from dbnkit.cli import options
 @click.option("--sensors", default=4, show_default=True, type=click.IntRange(1))
 @options.backend
 @options.own_classes
-def explain(model: str, modes: int, phases: int | None, sensors: int, backend: str | None, define: str | None) -> None:
+def explain(
+    model: str,
+    modes: int,
+    phases: int | None,
+    sensors: int,
+    backend: str | None,
+    define: str | None,
+) -> None:
     """Print a model's network, junction tree, plan and emitted code.
 
     Give a gallery NAME or FILE.py:FUNCTION, with its sizes, or a saved model FILE. With

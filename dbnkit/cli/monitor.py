@@ -25,7 +25,9 @@ if TYPE_CHECKING:
 @options.false_alarm_rate
 @options.backend
 @options.own_classes
-def monitor(file: Path, false_alarm_rate: float | None, backend: str | None, define: str | None) -> None:
+def monitor(
+    file: Path, false_alarm_rate: float | None, backend: str | None, define: str | None
+) -> None:
     """Score CSV rows from standard input by the model in FILE, one JSON line for each.
 
     Titles and units around the header are passed over. A row that cannot be read gets a line

@@ -135,7 +135,9 @@ def read(paths: tuple[Path, ...], saved: ReadOptions | None, reading: dict[str, 
     return recordings
 
 
-def load_detector(file: Path, define: str | None, device: str | None, backend: str | None) -> Detector:
+def load_detector(
+    file: Path, define: str | None, device: str | None, backend: str | None
+) -> Detector:
     from dbnkit.anomaly import Detector
 
     if define:

@@ -65,8 +65,8 @@ class Names(dict[object, str]):
                 return f"through_{_about(table)}"
             case ops.Sum(_, over):
                 return f"without_{'_'.join(map(_word, over[:2]))}"
-            case ops.Product(left, right) if given := _table(right) or _table(left):
-                return f"with_{given.table.role}_{_about(given)}"
+            case ops.Product(left, right) if known := _table(right) or _table(left):
+                return f"with_{known.table.role}_{_about(known)}"
         return type(thing).__name__.lower()
 
 

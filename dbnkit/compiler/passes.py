@@ -7,7 +7,7 @@ from dataclasses import replace
 
 from dbnkit.errors import DeclarationError
 from dbnkit.network.dbn import DBN
-from dbnkit.network.factors import View
+from dbnkit.network.factors import Pattern
 from dbnkit.network.variables import Variable
 
 PASSES = {
@@ -29,7 +29,7 @@ def choose_passes(passes: Iterable[str] | None, collapse: bool) -> frozenset[str
     return chosen if collapse else chosen - {"collapse"}
 
 
-def collapsing_gates(net: DBN, view: View) -> tuple[Variable, ...]:
+def collapsing_gates(net: DBN, pattern: Pattern) -> tuple[Variable, ...]:
     """The observed gates between whose ends no latent variable can change, if there are such.
 
     Within such a run the transition is the identity, so the other factors' logs simply add up.
@@ -37,15 +37,15 @@ def collapsing_gates(net: DBN, view: View) -> tuple[Variable, ...]:
     """
     gates = []
     for cpd in net:
-        if cpd.child in view.sizes:
-            if cpd.until is None or cpd.until in view.sizes or cpd.order > 1:
+        if cpd.child in pattern.sizes:
+            if cpd.until is None or cpd.until in pattern.sizes or cpd.order > 1:
                 return ()
             gates.append(cpd.until)
-        elif any(ref.lag for ref in view.axes(*cpd.parents)):
+        elif any(ref.lag for ref in pattern.axes(*cpd.parents)):
             return ()
-    return () if view.causal or view.reach else tuple(dict.fromkeys(gates))
+    return () if pattern.causal or pattern.reach else tuple(dict.fromkeys(gates))
 
 
-def collapse(view: View, gates: tuple[Variable, ...]) -> View:
-    """The view of a whole run. With one gate, every row starts where it ran out."""
-    return replace(view, assumed=((gates[0], True),)) if len(gates) == 1 else view
+def collapse(pattern: Pattern, gates: tuple[Variable, ...]) -> Pattern:
+    """The pattern of a whole run. With one gate, every row starts where it ran out."""
+    return replace(pattern, assumed=((gates[0], True),)) if len(gates) == 1 else pattern

@@ -65,7 +65,7 @@ def step_graph(step: Step) -> nx.Graph:
 
 
 def step_eliminations(step: Step) -> list[Elimination]:
-    return triangulate(step_graph(step), step.view.size)
+    return triangulate(step_graph(step), step.pattern.size)
 
 
 def named_tree(step: Step) -> nx.Graph:

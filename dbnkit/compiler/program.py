@@ -132,7 +132,7 @@ class Program:
         return Function(
             name + self.suffix,
             purpose,
-            self.step.view.size,
+            self.step.pattern.size,
             tuple(messages),
             tuple(map(schedule.given, (*extra, *self.tables))),
             schedule.needed_for(op for op, _ in found),

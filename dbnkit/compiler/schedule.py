@@ -72,7 +72,7 @@ class Scheduler:
     def _collect(self, factors: Sequence[Factor | Op], keep: Axes, pooled: bool) -> list[Op]:
         """Pass messages to the smallest clique that holds `keep`. Returns what is left there."""
         graph = moral_graph(self.step.axes, [keep, *(factor.axes for factor in factors)])
-        tree = junction_tree(triangulate(graph, self.step.view.size))
+        tree = junction_tree(triangulate(graph, self.step.pattern.size))
         root = min((c for c in tree if set(keep) <= set(c)), key=self._entries)
         outward = nx.bfs_tree(tree, root)
         # A factor waits in the clique nearest the root, where its axes are summed out.
@@ -224,7 +224,7 @@ class Scheduler:
         return made
 
     def _entries(self, axes: Iterable[Ref]) -> int:
-        return math.prod(map(self.step.view.size, axes))
+        return math.prod(map(self.step.pattern.size, axes))
 
 
 def _is_known(operand: Operand) -> bool:

@@ -8,9 +8,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dbnkit.cpds.base import CPD
-from dbnkit.cpds.terms import Fixed, grid
+from dbnkit.cpds.potentials import Fixed, grid
 from dbnkit.network.dbn import DBN
-from dbnkit.network.factors import Axes, Cases, Factor, Gated, Pin, Table, View, tables_in
+from dbnkit.network.factors import Axes, Cases, Factor, Gated, Pattern, Pin, Table, tables_in
 from dbnkit.network.observations import Rows
 from dbnkit.network.values import MISSING
 from dbnkit.network.variables import Counter, Discrete, Ref, Variable, is_derived
@@ -26,7 +26,7 @@ class Step:
         constants: Tables without a latent axis. They add to the likelihood and to nothing else.
     """
 
-    view: View
+    pattern: Pattern
     axes: Axes
     incoming: Axes
     outgoing: Axes
@@ -39,65 +39,67 @@ class Step:
         return [table for factor in self.factors for table in tables_in(factor)]
 
     def shape(self, axes: Axes) -> tuple[int, ...]:
-        return tuple(map(self.view.size, axes))
+        return tuple(map(self.pattern.size, axes))
 
 
-def build_step(net: DBN, view: View) -> Step:
+def build_step(net: DBN, pattern: Pattern) -> Step:
     """The step that every CPD takes part in."""
-    parts = [factor for cpd in net for factor in _factors(net, cpd, view)]
-    parts += [_evidence(variable, view) for variable in view.labelled]
-    return _assemble(net, view, parts)
+    parts = [factor for cpd in net for factor in _factors(net, cpd, pattern)]
+    parts += [_evidence(variable, pattern) for variable in pattern.labelled]
+    return _assemble(net, pattern, parts)
 
 
-def build_prediction(net: DBN, view: View, targets: Iterable[Variable]) -> Step:
+def build_prediction(net: DBN, pattern: Pattern, targets: Iterable[Variable]) -> Step:
     """The step before its data are seen, cut down to what `targets` depend on.
 
     Their discrete ancestors are summed over, observed or not. Inputs, continuous values and
     whether a run has just ended are taken as known.
     """
     unseen = (v for v in net.variables.values() if isinstance(v, Discrete) and v not in net.inputs)
-    view = replace(view, predicted=tuple(v for v in unseen if v not in view.sizes), labelled=())
+    pattern = replace(
+        pattern, predicted=tuple(v for v in unseen if v not in pattern.sizes), labelled=()
+    )
     needed = [*targets, *(v for v in net.variables.values() if isinstance(v, Counter))]
     parts: dict[Variable, list[Factor | Gated]] = {}
     while needed:
         variable = needed.pop(0)
         if variable not in parts:
-            parts[variable] = _factors(net, net[variable], view)
-            step = _assemble(net, view, parts[variable])
+            parts[variable] = _factors(net, net[variable], pattern)
+            step = _assemble(net, pattern, parts[variable])
             needed += [ref.variable for f in step.factors for ref in f.axes if not ref.lag]
-    return _assemble(net, view, [part for cpd in net for part in parts.get(cpd.child, ())])
+    return _assemble(net, pattern, [part for cpd in net for part in parts.get(cpd.child, ())])
 
 
-def interface_depths(net: DBN, view: View) -> dict[Variable, int]:
+def interface_depths(net: DBN, pattern: Pattern) -> dict[Variable, int]:
     """The forward interface: each latent variable with a child in a later step, and how many
     steps of its past a message must carry."""
-    refs = [*view.reach, *(ref for cpd in net for ref in cpd.parents)]
-    depths = {v: max((lag for w, lag in refs if w == v), default=0) for v in view.sizes}
+    refs = [*pattern.reach, *(ref for cpd in net for ref in cpd.parents)]
+    depths = {v: max((lag for w, lag in refs if w == v), default=0) for v in pattern.sizes}
     return {variable: depth for variable, depth in depths.items() if depth}
 
 
-def opening_steps(net: DBN, view: View) -> int:
+def initial_slices(net: DBN, pattern: Pattern) -> int:
     """The number of first steps that differ from all later ones."""
     starts = (cpd.order for cpd in net if not Ref(cpd.child).continuous)
-    return max([*starts, *interface_depths(net, view).values()], default=0)
+    return max([*starts, *interface_depths(net, pattern).values()], default=0)
 
 
-def _assemble(net: DBN, view: View, parts: list[Factor | Gated]) -> Step:
-    factors = _join_gates(parts, view)
+def _assemble(net: DBN, pattern: Pattern, parts: list[Factor | Gated]) -> Step:
+    factors = _join_gates(parts, pattern)
     past = [
         Ref(variable, lag)
-        for variable, depth in interface_depths(net, view).items()
+        for variable, depth in interface_depths(net, pattern).items()
         for lag in range(1, depth + 1)
     ]
-    incoming = [ref for ref in past if ref.lag <= view.time]
-    outgoing = [ref.earlier(-1) for ref in past if ref.lag <= view.time + 1]
+    incoming = [ref for ref in past if ref.lag <= pattern.time]
+    outgoing = [ref.earlier(-1) for ref in past if ref.lag <= pattern.time + 1]
     position = {variable: index for index, variable in enumerate(net.variables.values())}
 
     def ordered(refs: Iterable[Ref]) -> Axes:
         return tuple(sorted(set(refs), key=lambda ref: (-ref.lag, position[ref.variable])))
 
     return Step(
-        view,
+        pattern,
         axes=ordered([*incoming, *(axis for factor in factors for axis in factor.axes)]),
         incoming=ordered(incoming),
         outgoing=ordered(outgoing),
@@ -106,24 +108,24 @@ def _assemble(net: DBN, view: View, parts: list[Factor | Gated]) -> Step:
     )
 
 
-def _factors(net: DBN, cpd: CPD, view: View) -> list[Factor | Gated]:
-    factors = cpd.factors(view)
-    if view.time and is_derived(cpd.child) and cpd.child in view.sizes:
-        factors.append(Gated(cpd.child, (_some_change(net, cpd.child, view),), ()))
+def _factors(net: DBN, cpd: CPD, pattern: Pattern) -> list[Factor | Gated]:
+    factors = cpd.factors(pattern)
+    if pattern.time and is_derived(cpd.child) and cpd.child in pattern.sizes:
+        factors.append(Gated(cpd.child, (_some_change(net, cpd.child, pattern),), ()))
     return factors
 
 
-def _join_gates(parts: list[Factor | Gated], view: View) -> list[Factor]:
+def _join_gates(parts: list[Factor | Gated], pattern: Pattern) -> list[Factor]:
     """Turn all that waits on one gate into a single two-way choice."""
     factors = [part for part in parts if not isinstance(part, Gated)]
     gated = [part for part in parts if isinstance(part, Gated)]
     for gate in dict.fromkeys(part.gate for part in gated):
         ran_out = tuple(f for part in gated if part.gate == gate for f in part.ran_out)
         running = tuple(f for part in gated if part.gate == gate for f in part.running)
-        assumed = dict(view.assumed).get(gate)
+        assumed = dict(pattern.assumed).get(gate)
         if assumed is not None:
             factors += ran_out if assumed else running
-        elif gate not in view.sizes:
+        elif gate not in pattern.sizes:
             factors.append(Cases(gate, ran_out, running, _flag(gate)))
         elif isinstance(gate, Discrete):
             ran_out, running = (Pin(gate.prev, 1), *ran_out), (Pin(gate.prev, 0), *running)
@@ -140,27 +142,27 @@ def _flag(gate: Variable) -> Table:
     return Table("ran_out", gate, (), bind, real=False)
 
 
-def _evidence(variable: Variable, view: View) -> Table:
+def _evidence(variable: Variable, pattern: Pattern) -> Table:
     """The values that the data give for a latent variable."""
     ref = Ref(variable)
 
     def bind(rows: Rows) -> Fixed:
         rows = rows.where(rows.read(ref) != MISSING)
-        return Fixed.allowing(rows, grid(ref, (ref,), view, rows) == rows.read(ref))
+        return Fixed.allowing(rows, grid(ref, (ref,), pattern, rows) == rows.read(ref))
 
     return Table("seen", variable, (ref,), bind)
 
 
-def _some_change(net: DBN, counter: Variable, view: View) -> Table:
+def _some_change(net: DBN, counter: Variable, pattern: Pattern) -> Table:
     """A run of an observed counter ends only where an observed variable that it holds changes."""
     pairs = [(held.prev, Ref(held)) for held in net.held_by(counter) if not held.hidden]
-    axes = view.axes(*(ref for pair in pairs for ref in pair))
+    axes = pattern.axes(*(ref for pair in pairs for ref in pair))
     shared = len(axes) == 2 * len(pairs)
 
     def bind(rows: Rows) -> Fixed:
         changed = np.array(False)
         for old, new in pairs:
-            changed = changed | (grid(old, axes, view, rows) != grid(new, axes, view, rows))
+            changed = changed | (grid(old, axes, pattern, rows) != grid(new, axes, pattern, rows))
         return Fixed(rows.tensor(changed).double().log())
 
     return Table("changed", counter, axes, bind, shared)

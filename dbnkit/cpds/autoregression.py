@@ -10,10 +10,11 @@ import torch
 from torch import Tensor
 
 from dbnkit.cpds.base import Given, non_negative
-from dbnkit.cpds.regression import FLOOR, RIDGE, Regression
-from dbnkit.cpds.residuals import Roots
+from dbnkit.cpds.parameters.constrained import Constant, Constrained, Positive
+from dbnkit.cpds.regression.base import FLOOR, RIDGE, Regression
+from dbnkit.cpds.regression.residuals import Sufficient
 from dbnkit.cpds.samplers import Linear
-from dbnkit.cpds.slots import Constant, Positive, Slot
+from dbnkit.cpds.special import like
 from dbnkit.errors import DeclarationError
 from dbnkit.network.variables import MAX_LAG, Continuous, Ref, whole_number
 
@@ -63,12 +64,14 @@ class VARGaussian(Regression):
             )
         self.max_radius = max_radius and non_negative(max_radius, self._title("max_radius"))
         batch, size = self.parent_shape, child.channels
-        slot = Slot(self._title("weights"), batch, torch.zeros(*batch, size, self._inputs))
-        self.declare("weights", slot, weights)
-        slot = Slot(self._title("bias"), batch, torch.zeros(*batch, size))
+        parameter = Constrained(
+            self._title("weights"), batch, torch.zeros(*batch, size, self._inputs)
+        )
+        self.declare("weights", parameter, weights)
+        parameter = Constrained(self._title("bias"), batch, torch.zeros(*batch, size))
         if not intercept:
-            slot = Constant(slot.title, batch, torch.zeros(size), "intercept=False")
-        self.declare("bias", slot, bias)
+            parameter = Constant(parameter.title, batch, torch.zeros(size), "intercept=False")
+        self.declare("bias", parameter, bias)
 
     @property
     def spectral_radius(self) -> Tensor:
@@ -79,7 +82,7 @@ class VARGaussian(Regression):
         own = self.weights[..., : self.lags * self.child.size]
         if not self.lags:
             return own.new_zeros(self.parent_shape)
-        delays = torch.eye(own.shape[-1]).to(own)[: -self.child.size]
+        delays = torch.eye(own.shape[-1], **like(own))[: -self.child.size]
         companion = torch.cat([own, delays.expand(*self.parent_shape, -1, -1)], -2)
         return torch.linalg.eigvals(companion).abs().amax(-1)
 
@@ -90,13 +93,13 @@ class VARGaussian(Regression):
         return tuple(self.child.lag(lag) for lag in range(1, self.lags + 1))
 
     def _fit_mean(self, root: Tensor, visited: Tensor, weights_too: bool = True) -> None:
-        if self.max_radius is None or not self.slot("weights").solvable:
+        if self.max_radius is None or not self.constrained("weights").solvable:
             super()._fit_mean(root, visited)
             return
 
         def refit(weights: Tensor) -> Tensor:
             """Take these weights with their best bias. Returns each state's misfit."""
-            self.slot("weights").assign(weights)
+            self.constrained("weights").assign(weights)
             super(VARGaussian, self)._fit_mean(root, visited, weights_too=False)
             return (root @ self.whitening()[0].mT).square().sum((1, 2)).view(self.parent_shape)
 
@@ -110,7 +113,7 @@ class VARGaussian(Regression):
         """The weights, with lag k scaled by c^k, which scales every eigenvalue by c."""
         assert self.max_radius is not None
         shrink = (self.max_radius / self.spectral_radius).nan_to_num(1.0).clamp_max(1)
-        lag = torch.arange(self._inputs).to(shrink).div(self.child.size).floor() + 1
+        lag = torch.arange(self._inputs, **like(shrink)).div(self.child.size).floor() + 1
         return self.weights * shrink[..., None, None] ** torch.where(lag <= self.lags, lag, 0)
 
 
@@ -139,17 +142,17 @@ class VARStudent(VARGaussian):
         tails = weights * (shape.digamma() - rate.log() - shape / rate)
         return weights * shape / rate, tails.sum(-1)
 
-    def expected_log_prob(self, statistics: Roots) -> Tensor:
+    def expected_log_prob(self, statistics: Sufficient) -> Tensor:
         half = self._dof() / 2
         gamma = statistics.count @ (half * half.log() - half.lgamma()) + statistics.tails @ half
         return super().expected_log_prob(statistics) + gamma
 
     def unsolved(self) -> list[torch.nn.Parameter]:
-        slot = self.slot("dof")
-        return [*super().unsolved(), *[slot.raw] * slot.solvable]
+        parameter = self.constrained("dof")
+        return [*super().unsolved(), *[parameter.raw] * parameter.solvable]
 
     def _dof(self) -> Tensor:
-        return self.slot("dof")().reshape(-1).clamp_max(1e6)
+        return self.constrained("dof")().reshape(-1).clamp_max(1e6)
 
     def _log_radial(self, distances: Tensor, channels: Any, state: Tensor) -> Tensor:
         dof = self._dof()[state]

@@ -11,12 +11,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from dbnkit.cpds.parameters.constrained import Constrained
 from dbnkit.cpds.parametrised import Parametrised
+from dbnkit.cpds.potentials import Density, Potential, weighted_sum
 from dbnkit.cpds.samplers import Custom, Sampler
-from dbnkit.cpds.slots import Slot
-from dbnkit.cpds.terms import Density, Term, weighted_sum
 from dbnkit.errors import DbnkitWarning, DeclarationError, TooLargeError
-from dbnkit.network.factors import Factor, Gated, Table, View
+from dbnkit.network.factors import Factor, Gated, Pattern, Table
 from dbnkit.network.observations import Rows
 from dbnkit.network.variables import Continuous, Discrete, Ref, Variable
 
@@ -58,7 +58,7 @@ class CPD(Parametrised):
     handles_missing = False
     until: Variable | None = None
     _child_type: tuple[type[Variable], ...] = (Discrete, Continuous)
-    _settles = False
+    _closed_form = False
     centre: Tensor
     scale: Tensor
 
@@ -121,14 +121,16 @@ class CPD(Parametrised):
 
     # What follows serves the compiler and the learner, and is not part of the public interface.
 
-    def factors(self, view: View) -> list[Factor | Gated]:
+    def factors(self, pattern: Pattern) -> list[Factor | Gated]:
         """This CPD's share of one step."""
         child = Ref(self.child)
-        factors = self.opening.factors(view) if self.opening and view.time < self.order else []
+        factors = (
+            self.opening.factors(pattern) if self.opening and pattern.time < self.order else []
+        )
         factors = [only_where(f, lambda rows: rows.time < self.order) for f in factors]
-        needed = self.parents if view.is_latent(child) else view.axes(*self.parents)
-        if all(ref.lag <= view.time for ref in needed):
-            factors.append(only_where(self._factor(view), self._scored))
+        needed = self.parents if pattern.is_latent(child) else pattern.axes(*self.parents)
+        if all(ref.lag <= pattern.time for ref in needed):
+            factors.append(only_where(self._factor(pattern), self._scored))
         return factors
 
     @property
@@ -145,15 +147,19 @@ class CPD(Parametrised):
 
     def expected_log_prob(self, statistics: Any) -> Tensor:
         """The part of EM's lower bound that depends on the parameters."""
-        terms = [weighted_sum(w, self.log_prob(x, *parents)) for w, x, parents in statistics]
-        return torch.stack(terms).sum()
+        potentials = [weighted_sum(w, self.log_prob(x, *parents)) for w, x, parents in statistics]
+        return torch.stack(potentials).sum()
 
     def unsolved(self) -> list[torch.nn.Parameter]:
         """The learnable parameters that `maximize` leaves to gradient ascent."""
         if type(self).maximize is CPD.maximize:
             return self.own_parameters()
-        slots = [module for module in self._own_modules() if isinstance(module, Slot)]
-        return [slot.raw for slot in slots if slot.raw.requires_grad and not slot.solvable]
+        declared = [module for module in self._own_modules() if isinstance(module, Constrained)]
+        return [
+            parameter.raw
+            for parameter in declared
+            if parameter.raw.requires_grad and not parameter.solvable
+        ]
 
     def own_parameters(self) -> list[torch.nn.Parameter]:
         """The learnable parameters, without those of `initial`."""
@@ -217,14 +223,16 @@ class CPD(Parametrised):
     def _same_step_parents(self) -> list[Ref]:
         return [ref for ref in self.given if not ref.lag and not ref.continuous]
 
-    def _factor(self, view: View) -> Factor:
+    def _factor(self, pattern: Pattern) -> Factor:
         family = (*self.parents, Ref(self.child))
-        axes = view.axes(*family)
+        axes = pattern.axes(*family)
         shared = len(axes) == len(family)
-        return Table("p", self.child, axes, lambda rows: self._term(view, rows, shared), shared)
+        return Table(
+            "p", self.child, axes, lambda rows: self._potential(pattern, rows, shared), shared
+        )
 
-    def _term(self, view: View, rows: Rows, shared: bool) -> Term:
-        return Density(self, view, rows, shared)
+    def _potential(self, pattern: Pattern, rows: Rows, shared: bool) -> Potential:
+        return Density(self, pattern, rows, shared)
 
     def _scored(self, rows: Rows) -> np.ndarray:
         """Which steps have all their parents, and a value to score."""

@@ -8,10 +8,11 @@ import torch
 from torch import Tensor
 
 from dbnkit.cpds.base import CPD, Given, non_negative
+from dbnkit.cpds.parameters.constrained import Simplex, as_tensor
 from dbnkit.cpds.parametrised import memoised
+from dbnkit.cpds.potentials import flat_state, weighted_sum
 from dbnkit.cpds.samplers import Tabular
-from dbnkit.cpds.slots import Simplex, as_tensor
-from dbnkit.cpds.terms import flat_state, weighted_sum
+from dbnkit.cpds.special import like
 from dbnkit.errors import DeclarationError
 from dbnkit.network.variables import Discrete, Ref
 
@@ -36,7 +37,7 @@ class Categorical(CPD):
     """
 
     _child_type = (Discrete,)
-    _settles = True
+    _closed_form = True
     pseudo_counts: Tensor
 
     def __init__(
@@ -78,7 +79,7 @@ class Categorical(CPD):
 
     @memoised
     def log_probs(self) -> Tensor:
-        return self.slot("probs").log()
+        return self.constrained("probs").log()
 
     def log_prob(self, value: Tensor, *parents: Tensor) -> Tensor:
         return self.log_probs()[(*parents, value)]
@@ -94,17 +95,19 @@ class Categorical(CPD):
         return weighted_sum(statistics, self.log_probs())
 
     def log_prior(self) -> Tensor:
-        return weighted_sum(self.pseudo_counts * self.slot("probs").support, self.log_probs())
+        return weighted_sum(
+            self.pseudo_counts * self.constrained("probs").support, self.log_probs()
+        )
 
     def maximize(self, statistics: Tensor) -> None:
-        slot = self.slot("probs")
-        if slot.solvable:
-            counts = (statistics + self.pseudo_counts) * slot.support
+        parameter = self.constrained("probs")
+        if parameter.solvable:
+            counts = (statistics + self.pseudo_counts) * parameter.support
             totals = counts.sum(-1, keepdim=True)
-            slot.assign(torch.where(totals > 0, counts / totals, slot()))
+            parameter.assign(torch.where(totals > 0, counts / totals, parameter()))
 
     def _sampler(self) -> Tabular:
-        return Tabular(self.parents, self.log_probs().exp().reshape(-1, self.child.size))
+        return Tabular(self.given, self.log_probs().exp().reshape(-1, self.child.size))
 
     def _simplex(self, allowed: Tensor) -> Simplex:
         return Simplex(self._title("probs"), allowed)
@@ -136,9 +139,9 @@ class Initial(Categorical):
     """The table of a discrete child's first steps. One row may serve all parents' states."""
 
     def _simplex(self, allowed: Tensor) -> Simplex:
-        slot = Simplex(self._title("initial"), allowed)
-        slot.broadcasts = True
-        return slot
+        parameter = Simplex(self._title("initial"), allowed)
+        parameter.broadcasts = True
+        return parameter
 
 
 class Stationary(Initial):
@@ -152,13 +155,13 @@ class Stationary(Initial):
                 "the child's last value is its one parent."
             )
         super().__init__(child, prior=0)
-        self.slots["probs"] = chain.slot("probs")
-        chain.slot("probs").shared = True
+        self.slots["probs"] = chain.constrained("probs")
+        chain.constrained("probs").shared = True
 
     @memoised
     def log_probs(self) -> Tensor:
-        transitions = self.slot("probs")()
-        identity = torch.eye(len(transitions)).to(transitions)
+        transitions = self.constrained("probs")()
+        identity = torch.eye(len(transitions), **like(transitions))
         law = torch.linalg.solve((identity - transitions + 1).T, torch.ones_like(identity[0]))
         return torch.where(law > 0, law.clamp_min(1e-300).log(), -torch.inf)
 

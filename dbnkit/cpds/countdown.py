@@ -11,23 +11,23 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dbnkit import randomness
 from dbnkit.cpds.base import CPD, Given, Summary, non_negative
 from dbnkit.cpds.categorical import WEAK_PRIOR
 from dbnkit.cpds.durations import Law
 from dbnkit.cpds.parametrised import Parametrised
+from dbnkit.cpds.potentials import Potential, flat_state, grid
 from dbnkit.cpds.runs import LONGEST, Runs
 from dbnkit.cpds.samplers import Counting, Sampler, Tabular
 from dbnkit.cpds.special import readable
-from dbnkit.cpds.terms import Term, flat_state, grid
 from dbnkit.errors import DeclarationError
-from dbnkit.network.factors import Axes, Cases, Factor, Gated, Link, Pin, Table, View
+from dbnkit.network import randomness
+from dbnkit.network.factors import Axes, Cases, Factor, Gated, Link, Pattern, Pin, Table
 from dbnkit.network.observations import NO_ROWS, Rows
 from dbnkit.network.variables import Counter, Ref
 
 # A length, whether the run ends there or is only known to reach it, and the length that it had
 # already reached. Each is a number, or an array that broadcasts against a table.
-Event = tuple[Any, Any, Any]
+Outcome = tuple[Any, Any, Any]
 # A stream computes the hazard for this many ages at a time.
 _AGES = 128
 
@@ -51,7 +51,7 @@ class Countdown(CPD):
     """
 
     _child_type = (Counter,)
-    _settles = True
+    _closed_form = True
     child: Counter
     typical: Tensor
 
@@ -86,14 +86,14 @@ class Countdown(CPD):
         given = f" | {', '.join(map(repr, self.given))}" if self.given else ""
         return f"Countdown({Ref(self.child)!r}{given}, {self.law!r})"
 
-    def factors(self, view: View) -> list[Factor | Gated]:
+    def factors(self, pattern: Pattern) -> list[Factor | Gated]:
         if self.child.hidden:
-            return self._steps_left(view)
-        if view.is_latent(Ref(self.child)):
-            return self._age(view)
-        if view.causal:
-            return [self._hazard(view)] if view.time else []
-        return [self._whole_runs(view)]
+            return self._steps_left(pattern)
+        if pattern.is_latent(Ref(self.child)):
+            return self._age(pattern)
+        if pattern.causal:
+            return [self._hazard(pattern)] if pattern.time else []
+        return [self._whole_runs(pattern)]
 
     def sampler(self, time: int, steps: int) -> Sampler:
         """The last state of its table stands for all longer runs too. For an observed counter,
@@ -157,12 +157,12 @@ class Countdown(CPD):
         """Aim the parameters that nobody chose, or all learnable ones, at this mean length."""
         mean = self.typical.new_full((int(np.prod(self.parent_shape)),), max(length, 1.5))
         for name, value in self.law.match(mean, mean**2 / 2).items():
-            slot = self.law.slot(name)
-            if afresh and slot.raw.requires_grad:
-                possible = getattr(slot, "support", 1)
-                slot.assign(value.view(slot.shape) * possible)
+            parameter = self.law.constrained(name)
+            if afresh and parameter.raw.requires_grad:
+                possible = getattr(parameter, "support", 1)
+                parameter.assign(value.view(parameter.shape) * possible)
             else:
-                slot.suggest(value.view(slot.shape))
+                parameter.suggest(value.view(parameter.shape))
 
     def diagnostics(self) -> dict[str, Tensor]:
         return {"tail_mass": self.tail_mass} if self.child.hidden else {}
@@ -174,32 +174,32 @@ class Countdown(CPD):
     def _implied_parents(self) -> tuple[Ref, ...]:
         return (self.child.prev,)
 
-    def _whole_runs(self, view: View) -> Table:
+    def _whole_runs(self, pattern: Pattern) -> Table:
         """An observed counter: each run's whole term, on its first step."""
 
-        def bind(rows: Rows) -> Term:
+        def bind(rows: Rows) -> Potential:
             rows = rows.where(rows.ran_out(self.child))
             starts = np.append(np.flatnonzero(rows.data.ran_out[self.child]), len(rows.data.time))
             end = starts[np.searchsorted(starts, rows.steps, "right")]
             ended = rows.data.time[end % len(rows.data.time)] > 0
-            parents = [grid(ref, axes, view, rows) for ref in self.given]
+            parents = [grid(ref, axes, pattern, rows) for ref in self.given]
             return _Lengths(self, rows, parents, (end - rows.steps, ended, 1))
 
-        axes = view.axes(*self.given)
+        axes = pattern.axes(*self.given)
         return Table("p", self.child, axes, bind)
 
-    def _hazard(self, view: View) -> Table:
+    def _hazard(self, pattern: Pattern) -> Table:
         """An observed counter, causally: whether the run ended with the step before."""
 
         def read(rows: Rows) -> tuple[list[np.ndarray], np.ndarray, np.ndarray]:
             at_start = rows.data.at_run_start[self.child]
             parents = [
-                grid(ref, axes, view, rows) if ref in axes else rows.read(ref, at_start)
+                grid(ref, axes, pattern, rows) if ref in axes else rows.read(ref, at_start)
                 for ref in before
             ]
             return parents, rows.read(self.child.prev, rows.data.age), rows.ran_out(self.child)
 
-        def bind(rows: Rows) -> Term:
+        def bind(rows: Rows) -> Potential:
             parents, age, ended = read(rows)
             return _Lengths(self, rows, parents, (age + 1 + ~ended, ended, age + 1))
 
@@ -208,7 +208,9 @@ class Countdown(CPD):
             """`[*axes, ages, ended]`, for one state of the observed parents and some ages."""
             age, ended = np.divmod(np.arange(2 * start, 2 * (start + _AGES)), 2)
             states = iter(observed)
-            parents = [grid(r, axes, view, NO_ROWS) if r in axes else next(states) for r in before]
+            parents = [
+                grid(r, axes, pattern, NO_ROWS) if r in axes else next(states) for r in before
+            ]
             logs = _Lengths(self, None, parents, (age + 2 - ended, ended, age + 1)).evaluate()
             return logs.unflatten(-1, (-1, 2)).numpy()
 
@@ -221,34 +223,34 @@ class Countdown(CPD):
             return stretch(tuple(seen), stretches * _AGES)[..., rest, int(ended[0]), None]
 
         before = [ref.earlier() for ref in self.given]
-        axes = view.axes(*before)
+        axes = pattern.axes(*before)
         return Table("hazard", self.child, axes, bind, quick=quick)
 
-    def _age(self, view: View) -> list[Factor | Gated]:
+    def _age(self, pattern: Pattern) -> list[Factor | Gated]:
         """An observed counter with gaps in what it holds: its state is the age of the run."""
         old, new = self.child.prev, Ref(self.child)
-        if view.time == 0:
+        if pattern.time == 0:
             return [Pin(new, 0)]
         before = [ref.earlier() for ref in self.given]
-        ends = self._table("ends", view, before, old, lambda age: (age + 1, True, age + 1))
-        lasts = self._table("lasts", view, before, old, lambda age: (age + 2, False, age + 1))
+        ends = self._table("ends", pattern, before, old, lambda age: (age + 1, True, age + 1))
+        lasts = self._table("lasts", pattern, before, old, lambda age: (age + 2, False, age + 1))
         return [Gated(self.child, (ends, Pin(new, 0)), (lasts, Link(old, new, +1)))]
 
-    def _steps_left(self, view: View) -> list[Factor | Gated]:
+    def _steps_left(self, pattern: Pattern) -> list[Factor | Gated]:
         """A hidden counter: its state is the number of steps left, less one."""
         old, new, limit, given = self.child.prev, Ref(self.child), self.child.size, [*self.given]
-        drawn = self._table("p", view, given, new, lambda left: (left + 1, left + 1 < limit, 1))
-        if view.time == 0:
+        drawn = self._table("p", pattern, given, new, lambda left: (left + 1, left + 1 < limit, 1))
+        if pattern.time == 0:
             return [drawn]
         running: tuple[Factor, ...] = (Link(old, new, -1),)
         if (self.law.longest or np.inf) > limit:
 
-            def leaving(left: np.ndarray) -> Event:
+            def leaving(left: np.ndarray) -> Outcome:
                 top = left == limit - 1
                 return np.where(top, limit, 1), top, np.where(top, limit, 1)
 
-            leaves = self._table("leaves", view, given, old, leaving)
-            stays = self._table("stays", view, given, None, lambda _: (limit + 1, False, limit))
+            leaves = self._table("leaves", pattern, given, old, leaving)
+            stays = self._table("stays", pattern, given, None, lambda _: (limit + 1, False, limit))
             staying = (stays, Pin(old, limit - 1), Pin(new, limit - 1))
             titles = ("counts down", "stays at its limit")
             running = (Cases(self.child, (leaves, *running), staying, titles=titles),)
@@ -257,18 +259,18 @@ class Countdown(CPD):
     def _table(
         self,
         role: str,
-        view: View,
+        pattern: Pattern,
         parents: list[Ref],
         own: Ref | None,
-        event: Callable[[Any], Event],
+        outcome: Callable[[Any], Outcome],
     ) -> Table:
-        """The probability of an `event` that depends on the counter's `own` state."""
-        axes: Axes = view.axes(*parents, *[own] if own else [])
-        shared = all(map(view.is_latent, parents))
+        """The probability of an `outcome` that depends on the counter's `own` state."""
+        axes: Axes = pattern.axes(*parents, *[own] if own else [])
+        shared = all(map(pattern.is_latent, parents))
 
-        def bind(rows: Rows) -> Term:
-            states = [grid(ref, axes, view, rows) for ref in parents]
-            happened = event(grid(own, axes, view, rows) if own else None)
+        def bind(rows: Rows) -> Potential:
+            states = [grid(ref, axes, pattern, rows) for ref in parents]
+            happened = outcome(grid(own, axes, pattern, rows) if own else None)
             return _Lengths(self, None if shared else rows, states, happened)
 
         return Table(role, self.child, axes, bind, shared)
@@ -283,15 +285,17 @@ class Countdown(CPD):
         return replace(runs, weight=runs.weight * self.prior)
 
 
-class _Lengths(Term):
-    """log P(event | the length already reached), each distinct case computed once."""
+class _Lengths(Potential):
+    """log P(outcome | the length already reached), each distinct case computed once."""
 
     cpd: Countdown
 
-    def __init__(self, cpd: Countdown, rows: Rows | None, parents: list[Any], event: Event) -> None:
+    def __init__(
+        self, cpd: Countdown, rows: Rows | None, parents: list[Any], outcome: Outcome
+    ) -> None:
         self.cpd, self.rows = cpd, rows
         state = flat_state(parents, cpd.parent_shape, np.zeros(1, np.int64))
-        state, length, ended, reached = np.broadcast_arrays(state, *event)
+        state, length, ended, reached = np.broadcast_arrays(state, *outcome)
         keys = np.stack([(state * LONGEST + length) * 2 + ended, (state * LONGEST + reached) * 2])
         # Sorting the runs that ended to the back lets one call of the law serve each kind.
         distinct, inverse = np.unique(keys + (keys % 2 << 61), return_inverse=True)

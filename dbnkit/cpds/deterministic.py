@@ -11,10 +11,10 @@ import torch
 from torch import Tensor
 
 from dbnkit.cpds.base import CPD, Given
+from dbnkit.cpds.potentials import Fixed, grid
 from dbnkit.cpds.samplers import Function
-from dbnkit.cpds.terms import Fixed, grid
 from dbnkit.errors import DeclarationError
-from dbnkit.network.factors import Factor, Lookup, Table, View
+from dbnkit.network.factors import Factor, Lookup, Pattern, Table
 from dbnkit.network.observations import Rows
 from dbnkit.network.variables import Discrete, Ref, state_values
 
@@ -33,7 +33,7 @@ class Deterministic(CPD):
     """
 
     _child_type = (Discrete,)
-    _settles = True
+    _closed_form = True
     table: Tensor
 
     def __init__(
@@ -59,14 +59,16 @@ class Deterministic(CPD):
     def _sampler(self) -> Function:
         return Function(self.parents, self.table.flatten())
 
-    def _factor(self, view: View) -> Factor:
-        child, axes = Ref(self.child), view.axes(*self.parents)
-        if not view.is_latent(child):
-            return super()._factor(view)
+    def _factor(self, pattern: Pattern) -> Factor:
+        child, axes = Ref(self.child), pattern.axes(*self.parents)
+        if not pattern.is_latent(child):
+            return super()._factor(pattern)
         shared = len(axes) == len(self.parents)
 
         def bind(rows: Rows) -> Fixed:
-            states = self.table[tuple(rows.tensor(grid(p, axes, view, rows)) for p in self.parents)]
+            states = self.table[
+                tuple(rows.tensor(grid(p, axes, pattern, rows)) for p in self.parents)
+            ]
             return Fixed(states if shared else rows.to_rows(states))
 
         return Lookup(child, Table("state", self.child, axes, bind, shared, real=False))

@@ -14,10 +14,11 @@ import torch
 from torch import Tensor
 
 from dbnkit.cpds import special
-from dbnkit.cpds.ascent import newton
+from dbnkit.cpds.parameters.ascent import newton
+from dbnkit.cpds.parameters.constrained import Positive, Probability, Scalar, Simplex, as_tensor
 from dbnkit.cpds.parametrised import Parametrised, memoised
 from dbnkit.cpds.runs import Runs
-from dbnkit.cpds.slots import Positive, Probability, Scalar, Simplex, as_tensor
+from dbnkit.cpds.special import like
 from dbnkit.errors import DeclarationError
 from dbnkit.network.variables import MAX_STATES, Counter, whole_number
 
@@ -78,7 +79,7 @@ class Law(Parametrised):
         return Runs(state, length, length > 0, np.full(len(state), 1 / 8))
 
     def _tensor(self, values: np.ndarray) -> Tensor:
-        return torch.from_numpy(values).to(next(iter(self.slots.values())).raw)
+        return torch.from_numpy(values).to(self.constrained(next(iter(self.slots))).raw)
 
     def _per_state(self, runs: Runs, values: np.ndarray | float = 1.0) -> Tensor:
         """`[states]`: the weighted sum of the runs' `values`."""
@@ -110,7 +111,7 @@ class Parametric(Law):
     def maximize(self, runs: Runs) -> None:
         """Newton's method on the free form of the parameters, for all states side by side. It
         starts from the present values or from the matched moments, whichever fit better."""
-        free = {name: slot for name, slot in self.slots.items() if slot.solvable}
+        free = {name: each for name in self.slots if (each := self.constrained(name)).solvable}
         if not free:
             return
         mass, present = self._per_state(runs), dict(zip(self.slots, self._values(), strict=True))
@@ -125,7 +126,7 @@ class Parametric(Law):
 
         def objective(points: np.ndarray) -> np.ndarray:
             raw = zip(free.items(), self._tensor(points).unbind(-1), strict=True)
-            values = present | {name: slot.decode(each) for (name, slot), each in raw}
+            values = present | {name: parameter.decode(each) for (name, parameter), each in raw}
             each = [value[..., state] for value in values.values()]
             exact = self._exactly(length[:count], *(x[..., :count] for x in each))
             least = self._at_least(length[count:], int(longest), *(x[..., count:] for x in each))
@@ -141,8 +142,8 @@ class Parametric(Law):
             {name: mass.new_tensor(self.ceilings.get(name, math.inf)) for name in free}
         )
         best = newton(objective, np.stack([encoded(present), encoded(matched)]), highest)
-        for slot, raw in zip(free.values(), self._tensor(best).unbind(-1), strict=True):
-            slot.raw.copy_(raw.view(slot.shape))
+        for parameter, raw in zip(free.values(), self._tensor(best).unbind(-1), strict=True):
+            parameter.raw.copy_(raw.view(parameter.shape))
 
     def _exactly(self, length: Tensor, *values: Tensor) -> Tensor:
         raise NotImplementedError
@@ -153,8 +154,10 @@ class Parametric(Law):
     @memoised
     def _values(self) -> list[Tensor]:
         """Each parameter, `[states]`."""
-        limits = ((slot, self.ceilings.get(name, math.inf)) for name, slot in self.slots.items())
-        return [slot().reshape(-1).clamp_max(limit) for slot, limit in limits]
+        limits = (
+            (parameter, self.ceilings.get(name, math.inf)) for name, parameter in self.slots.items()
+        )
+        return [parameter().reshape(-1).clamp_max(limit) for parameter, limit in limits]
 
     def _at(self, state: np.ndarray) -> list[Tensor]:
         index = torch.from_numpy(state).to((values := self._values())[0].device)
@@ -175,7 +178,7 @@ class Poisson(Parametric):
         return (length - 1) * rate.log() - rate - length.lgamma()
 
     def _at_least(self, length: Tensor, longest: int, *values: Tensor) -> Tensor:
-        tail = special.log_poisson_tail((length - 1).clamp_min(1), *values, longest)
+        tail = special.log_poisson_tail((length - 1).clamp_min(1), values[0], longest)
         return torch.where(length > 1, tail, 0.0)
 
 
@@ -236,11 +239,11 @@ class Geometric(Parametric):
         return {"stop": 1 / mean}
 
     def maximize(self, runs: Runs) -> None:
-        slot = self.slot("stop")
-        if slot.solvable:
+        parameter = self.constrained("stop")
+        if parameter.solvable:
             stops, stays = self._per_state(runs, runs.ended), self._per_state(runs, runs.length - 1)
-            stop = (stops / (stops + stays)).view(slot.shape)
-            slot.assign(torch.where(stop.isfinite(), stop, slot()))
+            stop = (stops / (stops + stays)).view(parameter.shape)
+            parameter.assign(torch.where(stop.isfinite(), stop, parameter()))
 
     def _exactly(self, length: Tensor, *values: Tensor) -> Tensor:
         return values[0].log() + (length - 1) * (-values[0]).log1p()
@@ -268,9 +271,9 @@ class Table(Law):
             self.longest = given.shape[-1]
         what = f"The longest run of {counter.name!r} (give `probs`, `longest` or a limit)"
         self.longest = whole_number(self.longest or counter.limit, what, 1, MAX_STATES)
-        slot = Simplex(title, torch.ones(*shape, self.longest, dtype=torch.bool))
-        slot.broadcasts = True
-        self.declare("probs", slot, self._given)
+        parameter = Simplex(title, torch.ones(*shape, self.longest, dtype=torch.bool))
+        parameter.broadcasts = True
+        self.declare("probs", parameter, self._given)
 
     def log_prob(self, state: np.ndarray, length: np.ndarray) -> Tensor:
         return self._look_up(self._log_probs(), state, length)
@@ -281,14 +284,14 @@ class Table(Law):
         )
 
     def match(self, mean: Tensor, variance: Tensor) -> dict[str, Tensor]:
-        lengths = torch.arange(self._log_probs().shape[-1]).to(mean)
+        lengths = torch.arange(self._log_probs().shape[-1], **like(mean))
         weights = (-lengths / (2 * mean[:, None])).exp() + 1e-6
         return {"probs": weights / weights.sum(-1, keepdim=True)}
 
     def maximize(self, runs: Runs) -> None:
         """The Kaplan-Meier estimate. A hazard that no run reached stays as it is."""
-        slot, old = self.slot("probs"), self._log_probs().exp()
-        if not slot.solvable:
+        parameter, old = self.constrained("probs"), self._log_probs().exp()
+        if not parameter.solvable:
             return
         counts = old.new_zeros(2, self._states, old.shape[-1] + 1)
         where = (runs.ended.astype(int), runs.state, np.minimum(runs.length - 1, old.shape[-1]))
@@ -302,15 +305,15 @@ class Table(Law):
         survival = torch.cat([torch.ones_like(old[:, :1]), onward[:, :-1].cumprod(-1)], -1)
         probs = hazard.nan_to_num(0.0) * survival
         total = probs.sum(-1, keepdim=True)
-        slot.assign(torch.where(total > 0, probs / total, old).view(slot.shape))
+        parameter.assign(torch.where(total > 0, probs / total, old).view(parameter.shape))
 
     def pseudo_runs(self, typical: float) -> Runs:
-        support = self.slot("probs").support.expand(self.slot("probs").shape)
+        support = self.constrained("probs").support.expand(self.constrained("probs").shape)
         state, index = np.nonzero(support.reshape(self._states, -1).cpu().numpy())
         return Runs(state, index + 1, index >= 0, 1 / np.bincount(state)[state])
 
     def _log_probs(self) -> Tensor:
-        return self.slot("probs").log().reshape(self._states, -1)
+        return self.constrained("probs").log().reshape(self._states, -1)
 
     def _look_up(self, table: Tensor, state: np.ndarray, length: np.ndarray) -> Tensor:
         padded = torch.nn.functional.pad(table, (0, 1), value=-math.inf)

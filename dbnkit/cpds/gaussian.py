@@ -7,8 +7,8 @@ from typing import Any
 import torch
 
 from dbnkit.cpds.base import Given
-from dbnkit.cpds.regression import FLOOR, Regression
-from dbnkit.cpds.slots import Slot
+from dbnkit.cpds.parameters.constrained import Constrained
+from dbnkit.cpds.regression.base import FLOOR, Regression
 from dbnkit.network.variables import Continuous
 
 
@@ -41,4 +41,4 @@ class Gaussian(Regression):
         super().__init__(child, given, covariance, noise, floor, ridge=0.0)
         self._require_discrete_parents("Use VARGaussian for that, with order=0 if it has no lags.")
         default = torch.zeros(*self.parent_shape, child.channels)
-        self.declare("mean", Slot(self._title("mean"), self.parent_shape, default), mean)
+        self.declare("mean", Constrained(self._title("mean"), self.parent_shape, default), mean)

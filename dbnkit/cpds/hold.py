@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from dbnkit.cpds.base import CPD, only_where
 from dbnkit.cpds.parametrised import Parametrised
+from dbnkit.cpds.potentials import Fixed, grid
 from dbnkit.cpds.samplers import Held, Sampler
-from dbnkit.cpds.terms import Fixed, grid
 from dbnkit.errors import DeclarationError
-from dbnkit.network.factors import Factor, Gated, Link, Table, View
+from dbnkit.network.factors import Factor, Gated, Link, Pattern, Table
 from dbnkit.network.observations import Rows
 from dbnkit.network.variables import Counter, Discrete, Ref, Variable
 
@@ -45,15 +45,15 @@ class Hold(CPD):
     def __repr__(self) -> str:
         return f"Hold({self.cpd!r}, until={self.until.name})"
 
-    def factors(self, view: View) -> list[Factor | Gated]:
-        redrawn: list = self.cpd.factors(view)
-        if not view.is_latent(self.until.prev):
+    def factors(self, pattern: Pattern) -> list[Factor | Gated]:
+        redrawn: list = self.cpd.factors(pattern)
+        if not pattern.is_latent(self.until.prev):
             redrawn = [only_where(f, lambda rows: rows.ran_out(self.until)) for f in redrawn]
-            if not view.is_latent(Ref(self.child)):
-                return [*redrawn, self._unchanged(view)]
-        if view.time == 0:
+            if not pattern.is_latent(Ref(self.child)):
+                return [*redrawn, self._unchanged(pattern)]
+        if pattern.time == 0:
             return redrawn
-        return [Gated(self.until, tuple(redrawn), (self._unchanged(view),))]
+        return [Gated(self.until, tuple(redrawn), (self._unchanged(pattern),))]
 
     def sampler(self, time: int, steps: int) -> Sampler:
         inner = self.cpd.sampler(time, steps)
@@ -66,15 +66,17 @@ class Hold(CPD):
     def _opening(self, initial: None) -> None:
         return None
 
-    def _unchanged(self, view: View) -> Factor:
+    def _unchanged(self, pattern: Pattern) -> Factor:
         old, new = self.child.prev, Ref(self.child)
-        axes = view.axes(old, new)
+        axes = pattern.axes(old, new)
         if len(axes) == 2:
             return Link(old, new)
 
         def bind(rows: Rows) -> Fixed:
-            if not view.is_latent(self.until.prev):
+            if not pattern.is_latent(self.until.prev):
                 rows = rows.where(~rows.ran_out(self.until))
-            return Fixed.allowing(rows, grid(old, axes, view, rows) == grid(new, axes, view, rows))
+            return Fixed.allowing(
+                rows, grid(old, axes, pattern, rows) == grid(new, axes, pattern, rows)
+            )
 
         return Table("held", self.child, axes, bind)

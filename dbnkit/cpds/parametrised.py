@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from contextvars import ContextVar
 from typing import Any, Self, TypeVar
 
 import numpy as np
 import torch
 
-from dbnkit.cpds.slots import Slot
+from dbnkit.cpds.parameters.constrained import Constrained
 from dbnkit.errors import DeclarationError
 
 Owner = TypeVar("Owner", bound="Parametrised")
@@ -34,11 +34,13 @@ class Parametrised(torch.nn.Module):
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
+        if "__init__" in vars(cls):
+            setattr(cls, "__init__", _on_the_host(cls.__init__))  # noqa: B010
         Parametrised.classes[f"{cls.__module__}:{cls.__qualname__}"] = cls
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Self:
         module = super().__new__(cls)
-        vars(module)["_arguments"] = _snapshot((args, kwargs))
+        vars(module)["_arguments"] = _copied((args, kwargs))
         return module
 
     def __init__(self) -> None:
@@ -49,13 +51,13 @@ class Parametrised(torch.nn.Module):
         try:
             return super().__getattr__(name)
         except AttributeError:
-            if (slot := self._find(name)) is None:
+            if (parameter := self._find(name)) is None:
                 raise
-        return slot().detach().clone()
+        return parameter().detach().clone()
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if (slot := self._find(name)) is not None:
-            slot.choose(value)
+        if (parameter := self._find(name)) is not None:
+            parameter.choose(value)
             return
         # On a built-in CPD, a new array can only be a parameter under a mistaken name.
         built_in = type(self).__module__.startswith("dbnkit.cpds.") and name[0] != "_"
@@ -85,10 +87,10 @@ class Parametrised(torch.nn.Module):
         for name in names:
             owner, key = self._require(name)
             if to is None:
-                owner.slot(key).tie()
+                owner.constrained(key).tie()
                 continue
             other_owner, other_key = to._require(name)
-            mine, theirs = owner.slot(key), other_owner.slot(other_key)
+            mine, theirs = owner.constrained(key), other_owner.constrained(other_key)
             if type(mine) is not type(theirs) or mine.shape != theirs.shape:
                 raise DeclarationError(
                     f"{mine.title} {list(mine.shape)} cannot be tied to {theirs.title} "
@@ -97,24 +99,24 @@ class Parametrised(torch.nn.Module):
             owner.slots[key], theirs.shared = theirs, True
         return self
 
-    def declare(self, name: str, slot: Slot, given: Any = None) -> None:
+    def declare(self, name: str, parameter: Constrained, given: Any = None) -> None:
         """Add a parameter, with the user's value if there is one."""
-        self.slots[name] = slot
+        self.slots[name] = parameter
         if given is not None:
-            slot.choose(given)
+            parameter.choose(given)
 
-    def slot(self, name: str) -> Any:
+    def constrained(self, name: str) -> Any:
         return self.slots[name]
 
     def locate(self, name: str) -> tuple[Parametrised, str] | None:
         """The module that holds a declared parameter, and its name there."""
         return (self, name) if name in self.slots else None
 
-    def _find(self, name: str) -> Slot | None:
+    def _find(self, name: str) -> Constrained | None:
         if name.startswith("_") or "slots" not in vars(self).get("_modules", ()):
             return None
         place = self.locate(name)
-        return place[0].slot(place[1]) if place else None
+        return place[0].constrained(place[1]) if place else None
 
     def _require(self, name: str) -> tuple[Parametrised, str]:
         place = self.locate(name)
@@ -124,8 +126,10 @@ class Parametrised(torch.nn.Module):
                 "torch.nn.Parameter to both CPDs; to tie it over states, give it no such axis."
             )
         if place is None:
-            slots = (module for module in self.modules() if isinstance(module, Slot))
-            known = ", ".join(slot.title.split()[0] for slot in slots) or "none declared"
+            declared = (module for module in self.modules() if isinstance(module, Constrained))
+            known = (
+                ", ".join(parameter.title.split()[0] for parameter in declared) or "none declared"
+            )
             raise DeclarationError(f"{self!r} has no parameter {name!r}. It has {known}.")
         return place
 
@@ -136,7 +140,7 @@ class Parametrised(torch.nn.Module):
             plain = [p for path, p in self.named_parameters() if name in path.split(".")]
             if self.locate(name) or not plain:
                 owner, key = self._require(name)
-                plain = list(owner.slot(key).parameters())
+                plain = list(owner.constrained(key).parameters())
             for parameter in plain:
                 parameter.requires_grad_(learnable)
         return self
@@ -177,12 +181,24 @@ def parameters_fixed() -> Iterator[None]:
         _MEMOS.reset(token)
 
 
-def _snapshot(value: Any) -> Any:
+def _on_the_host(constructor: Callable[..., None]) -> Callable[..., None]:
+    """Parameters are made on the CPU, whatever torch's default device. `compile` moves them."""
+
+    @functools.wraps(constructor)
+    def wrapper(*args: Any, **kwargs: Any) -> None:
+        host = torch.device("cpu")
+        with nullcontext() if torch.get_default_device() == host else host:
+            constructor(*args, **kwargs)
+
+    return wrapper
+
+
+def _copied(value: Any) -> Any:
     """A copy that the caller's later edits to a list or an array cannot reach."""
     if type(value) in (list, tuple):
-        return type(value)(map(_snapshot, value))
+        return type(value)(map(_copied, value))
     if type(value) is dict:
-        return {key: _snapshot(item) for key, item in value.items()}
+        return {key: _copied(item) for key, item in value.items()}
     if isinstance(value, torch.Tensor):
         return value.detach().clone()
     return value.copy() if isinstance(value, np.ndarray) else value

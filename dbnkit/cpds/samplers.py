@@ -14,8 +14,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dbnkit import randomness
-from dbnkit.cpds.terms import flat_state
+from dbnkit.cpds.potentials import flat_state
+from dbnkit.cpds.special import like
+from dbnkit.network import randomness
 from dbnkit.network.variables import Counter, Ref, Variable
 
 History = Callable[[Ref], Tensor]  # the `[...]` states or `[..., channels]` of a parent
@@ -83,7 +84,7 @@ class Tabular(Sampler):
     def edges(self) -> Tensor:
         """The cumulative probabilities. Row s is raised by s, so that one search serves all."""
         totals = self.probs.cumsum(-1)
-        return totals / totals[:, -1:] + torch.arange(len(totals)).to(totals)[:, None]
+        return totals / totals[:, -1:] + torch.arange(len(totals), **like(totals))[:, None]
 
     def draw(self, history: History, noise: Tensor) -> Tensor:
         state, width = self.state(history, noise), self.probs.shape[1]

@@ -11,9 +11,10 @@ import torch
 from torch import Tensor
 
 from dbnkit.cpds.base import CPD, Given, non_negative
+from dbnkit.cpds.parameters.constrained import Constrained
+from dbnkit.cpds.potentials import flat_state
 from dbnkit.cpds.samplers import Logistic
-from dbnkit.cpds.slots import Slot
-from dbnkit.cpds.terms import flat_state
+from dbnkit.cpds.special import like
 from dbnkit.network.variables import Discrete
 
 # Newton's method costs the square of the number of coefficients. Above this, L-BFGS takes over.
@@ -55,7 +56,7 @@ class Softmax(CPD):
             ("bias", (child.states,), bias),
         ):
             default = torch.zeros(self._check_size(*event))
-            self.declare(name, Slot(self._title(name), self.parent_shape, default), value)
+            self.declare(name, Constrained(self._title(name), self.parent_shape, default), value)
 
     def log_prob(self, value: Tensor, *parents: Tensor) -> Tensor:
         return _select(self._log_probs(*self._standardised(), parents), value)
@@ -75,12 +76,12 @@ class Softmax(CPD):
             inputs, counts = (torch.cat(parts, -1) for parts in zip(*cases, strict=True))
             every[state] = _logistic_regression(inputs, counts, every[state], self.ridge)
         weights = (every[..., 1:] / self.scale).mT
-        self.slot("weights").assign(weights.reshape(self.slot("weights").shape))
-        self.slot("bias").assign((every[..., 0] - self.centre @ weights).view(bias.shape))
+        self.constrained("weights").assign(weights.reshape(self.constrained("weights").shape))
+        self.constrained("bias").assign((every[..., 0] - self.centre @ weights).view(bias.shape))
 
     def unsolved(self) -> list[torch.nn.Parameter]:
         small = self.child.size * (1 + len(self.centre)) <= MOST_FOR_NEWTON
-        solved = small and all(slot.solvable for slot in self.slots.values())
+        solved = small and all(parameter.solvable for parameter in self.slots.values())
         return [] if solved else self.own_parameters()
 
     def _cases(self, statistics: Any) -> dict[int, list[tuple[Tensor, Tensor]]]:
@@ -96,7 +97,7 @@ class Softmax(CPD):
             state = flat_state(discrete, self.parent_shape, value.new_zeros(1))
             if value.ndim == 1:  # the child is observed
                 posterior = posterior.unsqueeze(-2) * (
-                    torch.arange(size).to(value)[:, None] == value
+                    torch.arange(size, **like(value))[:, None] == value
                 )
             state = state.reshape(-1, state.shape[-1])
             for states, counts in zip(state, posterior.reshape(-1, size, steps), strict=True):
@@ -106,13 +107,15 @@ class Softmax(CPD):
         return found
 
     def _sampler(self) -> Logistic:
-        bias = self.slot("bias")().reshape(-1, self.child.size)
-        weights = self.slot("weights")().reshape(len(bias), len(self.centre), self.child.size)
+        bias = self.constrained("bias")().reshape(-1, self.child.size)
+        weights = self.constrained("weights")().reshape(
+            len(bias), len(self.centre), self.child.size
+        )
         return Logistic(self.parents, bias, weights.mT)
 
     def _standardised(self) -> tuple[Tensor, Tensor]:
-        weights = self.slot("weights")()
-        return weights * self.scale[:, None], self.slot("bias")() + self.centre @ weights
+        weights = self.constrained("weights")()
+        return weights * self.scale[:, None], self.constrained("bias")() + self.centre @ weights
 
     def _penalty(self, weights: Tensor, bias: Tensor) -> Tensor:
         return -self.ridge / 2 * (weights.square().sum() + bias.square().sum())

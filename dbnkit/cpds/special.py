@@ -34,11 +34,16 @@ def readable(tensor: Tensor) -> bool:
     return type(tensor) is Tensor and not tensor.is_meta
 
 
-def large_empty(like: Tensor, *shape: int) -> Tensor:
-    """`like.new_empty`. NumPy asks the system for huge pages, which are far quicker to fill."""
-    if readable(like) and like.is_cpu and like.dtype == torch.float64:
+def like(tensor: Tensor) -> dict[str, Any]:
+    """The options that make a new tensor of the same kind, whatever torch's defaults are."""
+    return {"dtype": tensor.dtype, "device": tensor.device}
+
+
+def large_empty(other: Tensor, *shape: int) -> Tensor:
+    """`other.new_empty`. NumPy asks the system for huge pages, which are far quicker to fill."""
+    if readable(other) and other.is_cpu and other.dtype == torch.float64:
         return torch.from_numpy(np.empty(shape))
-    return like.new_empty(shape)
+    return other.new_empty(shape)
 
 
 def log_poisson_tail(count: Tensor, rate: Tensor, largest: int) -> Tensor:
@@ -90,7 +95,7 @@ def _poisson_series(count: Tensor, rate: Tensor, largest: int) -> Tensor:
     first = torch.where(above, count, count - 1)
     total = term = torch.ones_like(rate)
     for start in range(1, 30 + 9 * math.isqrt(largest), 64):
-        k = torch.arange(start, start + 64).to(rate)[:, None]
+        k = torch.arange(start, start + 64, **like(rate))[:, None]
         ratios = torch.where(above, rate / (first + k), (first + 1 - k).clamp_min(1e-300) / rate)
         terms = term * ratios.cumprod(0)
         total, term = total + terms.sum(0), terms[-1]
@@ -105,7 +110,7 @@ def _beta_fraction(a: Tensor, b: Tensor, odds: Tensor, largest: int) -> Tensor:
     `largest` bounds `a`, and sets its depth."""
     flip = odds > (a + 1) / (b + 1)
     a, b, odds = torch.where(flip, b, a), torch.where(flip, a, b), torch.where(flip, 1 / odds, odds)
-    k = torch.arange(1, 41 + 12 * math.ceil(min(largest, 10**4) ** 0.4)).to(a)[:, None]
+    k = torch.arange(1, 41 + 12 * math.ceil(min(largest, 10**4) ** 0.4), **like(a))[:, None]
     m = (k / 2).floor()
     tops = torch.where(k % 2 == 1, -(a + m) * (a + b + m), m * (b - m)) * (odds / (1 + odds))
     fraction = _continued_fraction(tops / ((a + k - 1) * (a + k)))

@@ -184,7 +184,7 @@ def _survey(
 
 
 def _sample(surveyed: dict[int, list[RawSeries]], sources: Sequence[Source]) -> list[RawSeries]:
-    """The raw series that have a say in the options. Possible strays have one only if they are alone."""
+    """The series that have a say in the options. Possible strays have one only if alone."""
     opened = [position for position in sorted(surveyed) if surveyed[position]]
     certain = [position for position in opened if not sources[position].tentative]
     raws = [raw for position in certain or opened for raw in surveyed[position]]

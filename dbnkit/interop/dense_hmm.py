@@ -76,7 +76,7 @@ def to_pomegranate(net_or_model: DBN | Model) -> DenseHMM:
         DeclarationError: The network is not one chain with emissions that pomegranate has.
     """
     chain, emissions = _split(network_of(net_or_model))
-    starts, edges = (torch.tensor(tabulate(chain, time).probs) for time in (0, 1))
+    starts, edges = (torch.tensor(tabulate(chain, time).probs, device="cpu") for time in (0, 1))
 
     from pomegranate.hmm import DenseHMM
 
@@ -160,9 +160,9 @@ def _states(emissions: list[CPD]) -> list[Any]:
 
     if all(isinstance(cpd.child, Discrete) for cpd in emissions):
         width = max(cpd.child.size for cpd in emissions)
-        probs = torch.zeros(*emissions[0].parent_shape, len(emissions), width)
+        probs = torch.zeros(*emissions[0].parent_shape, len(emissions), width, device="cpu")
         for channel, cpd in enumerate(emissions):
-            probs[:, channel, : cpd.child.size] = torch.tensor(tabulate(cpd, 0).probs)
+            probs[:, channel, : cpd.child.size] = torch.tensor(tabulate(cpd, 0).probs, device="cpu")
         frozen = not any(cpd.own_parameters() for cpd in emissions)
         return [distributions.Categorical(each, frozen=frozen) for each in probs]
     if len(emissions) == 1:

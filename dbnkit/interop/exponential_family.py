@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from dbnkit.cpds.base import CPD, Given, Summary
-from dbnkit.cpds.slots import Slot
-from dbnkit.cpds.terms import flat_state
+from dbnkit.cpds.parameters.constrained import Constrained
+from dbnkit.cpds.potentials import flat_state
 from dbnkit.network.variables import Continuous
 
 Values = dict[str, Tensor]
@@ -33,17 +33,17 @@ class ExponentialFamily(CPD):
     """
 
     handles_missing = True
-    kinds: ClassVar[dict[str, tuple[type[Slot], float]]]
+    kinds: ClassVar[dict[str, tuple[type[Constrained], float]]]
     _child_type = (Continuous,)
-    _settles = True
+    _closed_form = True
 
     def __init__(self, child: Continuous, given: Given = (), **values: Any) -> None:
         super().__init__(child, given)
         self._require_discrete_parents("An emission takes discrete parents only.")
         shape = self._check_size(child.channels)
         for name, (kind, placeholder) in self.kinds.items():
-            slot = kind(self._title(name), self.parent_shape, torch.full(shape, placeholder))
-            self.declare(name, slot, values.get(name))
+            parameter = kind(self._title(name), self.parent_shape, torch.full(shape, placeholder))
+            self.declare(name, parameter, values.get(name))
 
     def supports(self, value: Tensor) -> Tensor:
         """Which values can occur. They include 1, and never NaN."""
@@ -96,16 +96,16 @@ class ExponentialFamily(CPD):
     def maximize(self, statistics: Tensor) -> None:
         means, old = statistics / statistics[..., :1], self._values()
         best = self.estimate(*means.unbind(-1)[1:])
-        new = {name: value for name, value in best.items() if self.slot(name).solvable}
+        new = {name: value for name, value in best.items() if self.constrained(name).solvable}
         gain = (means * (self._natural(old | new) - self._natural(old))).sum(-1)
         # The gain is NaN in an unvisited state, and below 0 after a start beyond a floor.
         for name, value in new.items():
-            self.slot(name).assign(torch.where(gain >= 0, value, old[name]))
+            self.constrained(name).assign(torch.where(gain >= 0, value, old[name]))
 
     def adapt(self, summary: Summary) -> None:
         super().adapt(summary)
         for name, value in self.match(self.unit, self.scale.square()).items():
-            self.slot(name).suggest(value)
+            self.constrained(name).suggest(value)
 
     @property
     def unit(self) -> Tensor:
@@ -113,7 +113,7 @@ class ExponentialFamily(CPD):
         return torch.where(self.centre > 0, self.centre, 1.0)
 
     def _values(self) -> Values:
-        return {name: self.slot(name)() for name in self.kinds}
+        return {name: self.constrained(name)() for name in self.kinds}
 
     def _natural(self, values: Values) -> Tensor:
         return torch.stack(self.natural(values), -1)

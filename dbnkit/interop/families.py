@@ -12,8 +12,8 @@ from typing import ClassVar
 import torch
 from torch import Tensor, distributions
 
-from dbnkit.cpds.regression import FLOOR
-from dbnkit.cpds.slots import Positive, Probability, Scalar
+from dbnkit.cpds.parameters.constrained import Positive, Probability, Scalar
+from dbnkit.cpds.regression.base import FLOOR
 from dbnkit.interop.exponential_family import ExponentialFamily, Values
 
 # pomegranate refuses a probability that is nearer to 0 or 1 than this.
@@ -97,9 +97,9 @@ class GammaEmission(ExponentialFamily):
 
     def estimate(self, *means: Tensor) -> Values:
         mean, mean_log = means
-        held = None if self.slot("rates").solvable else self.rates
+        held = None if self.constrained("rates").solvable else self.rates
         shapes = self.shapes
-        if self.slot("shapes").solvable:
+        if self.constrained("shapes").solvable:
             # The likelihood's slope falls as the shape grows, so bisection finds the maximum.
             low, high = (torch.full_like(mean, end) for end in SHAPE_RANGE)
             for _ in range(56):
@@ -147,7 +147,7 @@ class LogNormalEmission(ExponentialFamily):
 
     def estimate(self, *means: Tensor) -> Values:
         first, second = means
-        centre = first if self.slot("means").solvable else self.means - self.unit.log()
+        centre = first if self.constrained("means").solvable else self.means - self.unit.log()
         covs = second - 2 * centre * first + centre.square()
         floor = 1e-6 * (self.scale / self.unit).square().log1p()
         return {"means": centre + self.unit.log(), "covs": covs.maximum(floor)}

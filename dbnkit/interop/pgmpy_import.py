@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from dbnkit.cpds.categorical import Categorical
-from dbnkit.cpds.slots import ROW_SUM_TOLERANCE
+from dbnkit.cpds.parameters.constrained import ROW_SUM_TOLERANCE
 from dbnkit.errors import DbnkitWarning, DeclarationError
 from dbnkit.interop.tables import Dense
 from dbnkit.interop.two_slice import TwoSliceCategorical

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from torch import Tensor
 
-from dbnkit.cpds.categorical import Categorical, choose
+from dbnkit.cpds.categorical import Categorical
 from dbnkit.network.variables import Ref
 
 
@@ -17,9 +17,6 @@ class TwoSliceCategorical(Categorical):
 
     def log_prob(self, value: Tensor, *parents: Tensor) -> Tensor:
         return super().log_prob(value, *parents[:-1])
-
-    def sample(self, *parents: Tensor) -> Tensor:
-        return choose(self.log_probs()[parents[:-1]].expand(len(parents[-1]), -1))
 
     def statistics(self, weights: Tensor, value: Tensor, *parents: Tensor) -> Tensor:
         return super().statistics(weights, value, *parents[:-1])

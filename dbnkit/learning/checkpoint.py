@@ -22,8 +22,8 @@ from typing import TYPE_CHECKING, Any, get_args
 import torch
 
 from dbnkit.errors import DeclarationError, ModelFileError
-from dbnkit.learning.em import Start, Stop
-from dbnkit.randomness import generator
+from dbnkit.learning.report import Start, Stop
+from dbnkit.network.randomness import generator
 from dbnkit.storage import archive, declaration, state
 
 if TYPE_CHECKING:

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dbnkit import randomness
 from dbnkit.cpds.base import CPD
+from dbnkit.network import randomness
 from dbnkit.network.observations import Observations
 from dbnkit.network.values import MISSING
 from dbnkit.network.variables import Ref, Variable
@@ -89,7 +89,11 @@ class Clusters:
             column = (column - column.nanmean(0)).nan_to_num(0.0)
             return column / column.square().mean(0).sqrt().clamp_min(1e-300)
         size = ref.variable.size
-        codes = torch.eye(size) if size <= SKETCH else randomness.normal(size, SKETCH) / SKETCH**0.5
+        codes = (
+            torch.eye(size, device="cpu")
+            if size <= SKETCH
+            else randomness.normal(size, SKETCH) / SKETCH**0.5
+        )
         coded = codes.double()[column.clamp(0, size - 1)] * (column != MISSING)[:, None]
         return coded - coded.mean(0)
 

@@ -14,13 +14,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dbnkit import randomness
 from dbnkit.cpds.base import CPD
 from dbnkit.cpds.countdown import Countdown
+from dbnkit.cpds.parameters.constrained import Constrained, Simplex
 from dbnkit.cpds.parametrised import parameters_fixed
-from dbnkit.cpds.slots import Simplex, Slot
 from dbnkit.learning.clusters import Clusters
-from dbnkit.learning.steps import Statistics, collect, maximize
+from dbnkit.learning.em import Statistics, e_step, m_step
+from dbnkit.network import randomness
 from dbnkit.network.dbn import DBN
 from dbnkit.network.observations import length
 from dbnkit.network.values import Columns
@@ -62,10 +62,14 @@ def initialise(engine: Engine, sample: list[Columns], cpds: list[CPD], attempt: 
             cpd.start_near(float(cpd.typical * randomness.normal().mul(0.5).exp()), afresh=True)
         # Only chance can tell apart the states of a variable that no data hang on.
         silent = any(children.get(ref.variable) == [] for ref in cpd.given)
-        for slot in _slots([cpd], afresh):
-            if isinstance(slot, Simplex) and not isinstance(cpd, Countdown) and (silent or afresh):
-                noise = randomness.exponential(*slot.shape)
-                _blend(slot, noise.to(slot.raw) if silent else 1.0, share=1.0)
+        for parameter in _declared([cpd], afresh):
+            if (
+                isinstance(parameter, Simplex)
+                and not isinstance(cpd, Countdown)
+                and (silent or afresh)
+            ):
+                noise = randomness.exponential(*parameter.shape)
+                _blend(parameter, noise.to(parameter.raw) if silent else 1.0, share=1.0)
 
     batches = list(engine.batches(sample, FIT))
     values = [Values(engine.dtype) for _ in batches]
@@ -88,18 +92,20 @@ def initialise(engine: Engine, sample: list[Columns], cpds: list[CPD], attempt: 
             own = {v: guess[offset : offset + len(batch.data.time)] for v, guess in guesses.items()}
             offset += len(batch.data.time)
             _substitute(batch, tables, own, replaced, engine.dtype)
-            collect(Inference(batch, engine.sum, tables), cpds, statistics)
+            e_step(Inference(batch, engine.sum, tables), cpds, statistics)
 
-    slots = _slots(cpds, afresh)
-    supports = {slot: slot.support.clone() for slot in slots if isinstance(slot, Simplex)}
-    declared = {id(slot.raw) for slot in net.modules() if isinstance(slot, Slot)}
-    plain = [
-        p for c in cpds if c.child in replaced for p in c.own_parameters() if id(p) not in declared
-    ]
-    with _learning_only(net, [*plain, *(slot.raw for slot in slots)]):
-        maximize({cpd: found for cpd, found in statistics.items() if cpd.own_parameters()}, 50)
-    for slot, support in supports.items():
-        _blend(slot, 1.0, DOUBT, support)
+    declared = _declared(cpds, afresh)
+    supports = {
+        parameter: parameter.support.clone()
+        for parameter in declared
+        if isinstance(parameter, Simplex)
+    }
+    raw = {id(parameter.raw) for parameter in net.modules() if isinstance(parameter, Constrained)}
+    plain = [p for c in cpds if c.child in replaced for p in c.own_parameters() if id(p) not in raw]
+    with _learning_only(net, [*plain, *(parameter.raw for parameter in declared)]):
+        m_step({cpd: found for cpd, found in statistics.items() if cpd.own_parameters()}, 50)
+    for parameter, support in supports.items():
+        _blend(parameter, 1.0, DOUBT, support)
 
 
 def _observed_children(net: DBN, variable: Variable) -> list[CPD]:
@@ -112,23 +118,25 @@ def _observed_children(net: DBN, variable: Variable) -> list[CPD]:
     ]
 
 
-def _slots(cpds: list[CPD], afresh: bool) -> list[Slot]:
+def _declared(cpds: list[CPD], afresh: bool) -> list[Constrained]:
     """The declared parameters that this attempt may set."""
     found = []
     for cpd in cpds:
         own = {id(parameter) for parameter in cpd.own_parameters()}
-        found += [s for s in cpd.modules() if isinstance(s, Slot) and id(s.raw) in own]
-    return [slot for slot in dict.fromkeys(found) if afresh or slot.unset]
+        found += [s for s in cpd.modules() if isinstance(s, Constrained) and id(s.raw) in own]
+    return [parameter for parameter in dict.fromkeys(found) if afresh or parameter.unset]
 
 
 def _blend(
-    slot: Simplex, weights: Tensor | float, share: float, support: Tensor | None = None
+    parameter: Simplex, weights: Tensor | float, share: float, support: Tensor | None = None
 ) -> None:
     """Move a `share` of each row's mass onto its support, in proportion to `weights`."""
-    unset = slot.unset
-    spread = weights * (slot.support if support is None else support).double()
-    slot.assign((1 - share) * slot().detach() + share * spread / spread.sum(-1, keepdim=True))
-    slot.placeholder = slot.raw.detach().clone() if unset else None
+    unset = parameter.unset
+    spread = weights * (parameter.support if support is None else support).double()
+    parameter.assign(
+        (1 - share) * parameter().detach() + share * spread / spread.sum(-1, keepdim=True)
+    )
+    parameter.placeholder = parameter.raw.detach().clone() if unset else None
 
 
 def _symmetric(
@@ -137,10 +145,10 @@ def _symmetric(
     """Whether the children score the data alike in every state of `variable`."""
     below = {cpd.child for cpd in children}
     return all(
-        torch.allclose(tables[term], tables[term].narrow(dim, 0, 1), rtol=1e-6, atol=1e-9)
+        torch.allclose(tables[potential], tables[potential].narrow(dim, 0, 1), rtol=1e-6, atol=1e-9)
         for batch, tables in zip(batches, values, strict=True)
         for group in batch.groups()
-        for table, term in group.items()
+        for table, potential in group.items()
         for dim, axis in enumerate(table.axes)
         if table.variable in below and axis.variable == variable
     )
@@ -155,10 +163,10 @@ def _substitute(
 ) -> None:
     """Put the guesses, held with a little doubt, in place of the `replaced` children's tables."""
     for chunk in (chunk for segment in batch.segments for chunk in segment.chunks):
-        for table, term in chunk.terms.items():
+        for table, potential in chunk.potentials.items():
             if table.role != "p" or table.variable not in replaced:
                 continue
-            shape = (*map(batch.view.size, table.axes), chunk.rows.count)
+            shape = (*map(batch.pattern.size, table.axes), chunk.rows.count)
             stand_in = torch.zeros(shape, dtype=dtype, device=batch.device)
             for dim, (variable, lag) in enumerate(table.axes):
                 if variable in guesses:
@@ -167,7 +175,7 @@ def _substitute(
                     logs = chunk.rows.tensor(np.log(DOUBT / variable.size + (1 - DOUBT) * hit))
                     trailing = [1] * (len(table.axes) - dim - 1)
                     stand_in += cast(chunk.rows.to_rows(logs), dtype).view(len(hit), *trailing, -1)
-            values[term] = stand_in
+            values[potential] = stand_in
 
 
 @contextmanager

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from dbnkit.cpds.slots import Slot
+from dbnkit.cpds.parameters.constrained import Constrained
 from dbnkit.errors import DataError, DeclarationError
 from dbnkit.network.dbn import DBN
 from dbnkit.network.observations import length
@@ -25,9 +25,11 @@ if TYPE_CHECKING:
 
 def free_parameters(net: DBN) -> int:
     """The degrees of freedom: frozen parameters count for nothing, and tied ones once."""
-    slots = {id(module.raw): module for module in net.modules() if isinstance(module, Slot)}
+    declared = {
+        id(module.raw): module for module in net.modules() if isinstance(module, Constrained)
+    }
     learnable = (parameter for parameter in net.parameters() if parameter.requires_grad)
-    return sum(slots[id(p)].free if id(p) in slots else p.numel() for p in learnable)
+    return sum(declared[id(p)].free if id(p) in declared else p.numel() for p in learnable)
 
 
 @torch.no_grad()

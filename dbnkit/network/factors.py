@@ -20,8 +20,8 @@ Axes = tuple[Ref, ...]
 
 
 @dataclass(frozen=True)
-class View:
-    """What is known of a step before any value is read. Each view compiles to one program.
+class Pattern:
+    """What is known of a step before any value is read. Each pattern compiles to one program.
 
     Attributes:
         latent: Each latent variable, with its number of states.
@@ -60,7 +60,7 @@ class View:
 class Table:
     """A dense array of log-probabilities, `[*axes, rows]`.
 
-    `bind` ties it to the data of some rows, and returns the term that computes it. A `shared`
+    `bind` ties it to the data of some rows, and returns the potential that computes it. A `shared`
     table is the same for every row, and its last axis has length 1. One that is not `real` holds
     states or flags instead. `quick` is a short way to the same numbers in NumPy, for the few rows
     of a stream, whose parameters are fixed. It gives None where it does not apply.

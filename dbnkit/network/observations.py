@@ -142,7 +142,7 @@ def runs_end(net: DBN, gate: Variable, columns: Columns) -> tuple[np.ndarray, np
     if gate in columns:
         before = columns[gate][:-1]
         return before == (0 if isinstance(gate, Counter) else 1), before == MISSING
-    changed = unseen = np.False_
+    changed = unseen = np.zeros(1, bool)
     for held in (columns[v] for v in net.held_by(gate) if not v.hidden):
         seen = np.minimum(held[1:], held[:-1]) != MISSING
         changed, unseen = changed | (seen & (held[1:] != held[:-1])), unseen | ~seen
@@ -151,7 +151,7 @@ def runs_end(net: DBN, gate: Variable, columns: Columns) -> tuple[np.ndarray, np
 
 def has_gaps(variable: Variable, values: np.ndarray) -> bool:
     """Whether a discrete variable is missing anywhere."""
-    return not isinstance(variable, Continuous) and np.count_nonzero(values == MISSING) > 0
+    return not isinstance(variable, Continuous) and bool(np.count_nonzero(values == MISSING))
 
 
 def _carry_forward(values: np.ndarray, time: np.ndarray) -> np.ndarray:

@@ -22,9 +22,6 @@ from dbnkit.runtime.batch import Route
 
 Backend = Literal["auto", "torch", "numba"]
 
-# Compiling a loop takes seconds, and loading one from the cache a fraction of a second. A job is
-# compiled if that saves this many seconds each time that it runs.
-WORTH = 0.1
 # A stream that has taken this many steps of one kind is expected to go on.
 STREAM_STEPS = 8
 
@@ -41,22 +38,21 @@ class Job(NamedTuple):
     """What is to be done with a batch.
 
     Attributes:
-        passes: About how many times a loop over time will run.
+        worth: The seconds that compiling must save on a forward pass. It takes seconds itself, or
+            a fraction of one from the cache. The more passes a job has, the less each must save.
         logs: Whether beliefs are wanted as logs.
         maxima, draws: Whether it seeks the best path, or draws paths.
     """
 
-    passes: float = 1
+    worth: float
     logs: bool = False
     maxima: bool = False
     draws: bool = False
 
 
-FILTER, SMOOTH = Job(), Job(3)
-VITERBI, DRAWS = Job(2, maxima=True), Job(2, draws=True)
-LOGS = Job(logs=True)
-STREAM = Job(math.inf, logs=True)
-FIT = Job(3 * 8)  # a fit is taken to have at least 8 iterations
+FILTER, LOGS, SMOOTH, FIT = Job(0.1), Job(0.1, logs=True), Job(0.04), Job(0.02)
+VITERBI, DRAWS = Job(0.05, maxima=True), Job(0.05, draws=True)
+STREAM, SIMULATION = Job(0.0, logs=True), Job(0.5)
 
 
 def check_backend(backend: str, device: torch.device) -> Backend:
@@ -99,12 +95,12 @@ def choose_route(
     logs = job.logs or ("scale" not in program.passes and not job.maxima)
     operations = function.operations - in_matrices * (1 - fill if fill < 0.2 else 0)
     saved = seconds - rows * operations * (COMPILED_LOGS if logs else COMPILED)
-    return Route(compiled=True) if saved * job.passes > WORTH else route
+    return Route(compiled=True) if saved > job.worth else route
 
 
 def compiles_simulation(backend: Backend, device: torch.device, draws: int) -> bool:
     """Whether a loop of so many draws, one after another, is to be compiled."""
-    worth = backend == "auto" and device.type == "cpu" and draws * DRAW > 5 * WORTH
+    worth = backend == "auto" and device.type == "cpu" and draws * DRAW > SIMULATION.worth
     return worth or (backend == "numba" and draws > 0)
 
 

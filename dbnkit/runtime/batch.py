@@ -17,8 +17,8 @@ import torch
 from torch import Tensor
 
 from dbnkit.compiler.program import Program
-from dbnkit.cpds.terms import Term
-from dbnkit.network.factors import Table, View
+from dbnkit.cpds.potentials import Potential
+from dbnkit.network.factors import Pattern, Table
 from dbnkit.network.observations import Observations, Rows
 from dbnkit.network.variables import Variable
 from dbnkit.runtime.packing import EndToEnd, Packed, positions_within
@@ -27,25 +27,25 @@ CHUNK_ROWS = 2**15
 CHUNK_STEPS = 2**18
 CHUNK_ENTRIES = 2**24
 
-Terms = dict[Table, Term]
+Potentials = dict[Table, Potential]
 
 
-class Values(dict[Term, Tensor]):
-    """The terms' tables under the present parameters, each evaluated when it is first read."""
+class Values(dict[Potential, Tensor]):
+    """The potentials' tables under the present parameters, each evaluated when it is first read."""
 
     def __init__(self, dtype: torch.dtype) -> None:
         super().__init__()
         self.dtype = dtype
 
-    def __missing__(self, term: Term) -> Tensor:
-        return self.setdefault(term, self.once(term))
+    def __missing__(self, potential: Potential) -> Tensor:
+        return self.setdefault(potential, self.once(potential))
 
-    def once(self, term: Term) -> Tensor:
+    def once(self, potential: Potential) -> Tensor:
         """Read a table without keeping it."""
-        return self[term] if term in self else cast(term.evaluate(), self.dtype)
+        return self[potential] if potential in self else cast(potential.evaluate(), self.dtype)
 
-    def of(self, terms: Terms) -> list[Tensor]:
-        return [self[term] for term in terms.values()]
+    def of(self, potentials: Potentials) -> list[Tensor]:
+        return [self[potential] for potential in potentials.values()]
 
 
 def cast(table: Tensor, dtype: torch.dtype) -> Tensor:
@@ -53,21 +53,21 @@ def cast(table: Tensor, dtype: torch.dtype) -> Tensor:
 
 
 class Chunk(NamedTuple):
-    """Consecutive rows of a segment, with the terms that read them.
+    """Consecutive rows of a segment, with the potentials that read them.
 
     Attributes:
         part: Its place among the segment's rows.
         times: Its time slices, if the rows are packed.
         owner: `[rows]`, the sequence of each.
-        constants: The terms without a latent axis, which the program never sees.
+        constants: The potentials without a latent axis, which the program never sees.
     """
 
     rows: Rows
     part: slice
     times: slice
     owner: Tensor
-    terms: Terms
-    constants: Terms
+    potentials: Potentials
+    constants: Potentials
 
 
 class Segment(NamedTuple):
@@ -76,7 +76,7 @@ class Segment(NamedTuple):
     program: Program
     sequences: Tensor
     layout: Packed | EndToEnd
-    shared: Terms
+    shared: Potentials
     chunks: list[Chunk]
 
 
@@ -116,7 +116,7 @@ class Batch:
         self.segments: list[Segment] = []
 
     def bind(self, programs: list[Program], route: Route, reused: bool) -> Batch:
-        """Make a segment for each program. With `reused`, the terms prepare to be run often."""
+        """Make a segment for each program. With `reused`, its potentials will be run often."""
         offsets = self.lengths.cumsum() - self.lengths
         for time, program in enumerate(programs[: self.lengths.max()]):
             running = np.flatnonzero(self.lengths > time)
@@ -136,21 +136,21 @@ class Batch:
         return self
 
     @property
-    def view(self) -> View:
-        return self.segments[0].program.step.view
+    def pattern(self) -> Pattern:
+        return self.segments[0].program.step.pattern
 
     def tensor(self, values: np.ndarray) -> Tensor:
         return torch.from_numpy(values).to(self.device)
 
-    def groups(self) -> Iterator[Terms]:
-        """All the terms, in the dicts that hold them."""
+    def groups(self) -> Iterator[Potentials]:
+        """All the potentials, in the dicts that hold them."""
         for segment in self.segments:
             yield segment.shared
             for chunk in segment.chunks:
-                yield from (chunk.terms, chunk.constants)
+                yield from (chunk.potentials, chunk.constants)
 
-    def terms(self) -> list[Term]:
-        return [term for group in self.groups() for term in group.values()]
+    def potentials(self) -> list[Potential]:
+        return [potential for group in self.groups() for potential in group.values()]
 
     def by_step(self, parts: list[Tensor]) -> Tensor:
         """The `[..., rows]` of all the chunks, as `[steps, ...]` in the order of the data."""
@@ -194,8 +194,8 @@ class Batch:
         if self._steps is not None:
             row = np.repeat(np.arange(len(chosen)), self._steps[chosen])
             steps = self.first[chosen][row] + positions_within(self._steps[chosen])
-        pooled = "moments" in program.passes and not program.step.view.causal
+        pooled = "moments" in program.passes and not program.step.pattern.causal
         rows = Rows(self.data, steps, row, len(chosen), self.device, reused, pooled)
-        terms = {table: table.bind(rows) for table in program.tables if not table.shared}
+        potentials = {table: table.bind(rows) for table in program.tables if not table.shared}
         constants = {table: table.bind(rows) for table in program.step.constants}
-        return Chunk(rows, part, times, self.tensor(self.owner[chosen]), terms, constants)
+        return Chunk(rows, part, times, self.tensor(self.owner[chosen]), potentials, constants)

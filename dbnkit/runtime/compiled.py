@@ -170,7 +170,7 @@ class CompiledTrellis:
         shape = self.step.shape(table.axes)
         array = np.empty((len(self.alphas), math.prod(shape)), float if table.real else np.int64)
         for chunk in self.segment.chunks:
-            rows, logs = array[chunk.part], self.values.once(chunk.terms[table])
+            rows, logs = array[chunk.part], self.values.once(chunk.potentials[table])
             target = from_rows(self.step, table.axes, rows)
             if table in self.step.factors:
                 peak = logs.amax(tuple(range(len(shape))))
@@ -184,8 +184,8 @@ class CompiledTrellis:
 
     def _run(self, kernel: Kernel, part: _Part, *arrays: np.ndarray) -> None:
         def run(sequences: np.ndarray) -> None:
-            given = (len(sequences), sequences, np.empty(kernel.scratch), self.offsets, *arrays)
-            native.run(kernel.source, *given, *part.arrays, reorder=part.arithmetic is PLAIN)
+            given = [sequences, np.empty(kernel.scratch), self.offsets, *arrays, *part.arrays]
+            native.run(kernel.source, len(sequences), *given, reorder=part.arithmetic is PLAIN)
 
         work = len(self.alphas) * self.program.forward.operations // THREAD_WORK
         threads = min(torch.get_num_threads(), len(part.sequences), work)
@@ -249,9 +249,9 @@ def from_rows(step: Step, axes: Axes, rows: np.ndarray) -> Tensor:
 def _storage(step: Step, axes: Axes) -> tuple[tuple[int, ...], list[int], list[int]]:
     """The shape of a stored row, the order of a tensor's dimensions in memory, and its inverse."""
     if len(axes) == 1:
-        return (step.view.size(axes[0]),), [1, 0], [1, 0]
+        return (step.pattern.size(axes[0]),), [1, 0], [1, 0]
     if axes not in (known := _STORAGE.setdefault(step, {})):
-        stored = in_memory(axes, step.view.size)
+        stored = in_memory(axes, step.pattern.size)
         order = [len(axes), *map(axes.index, stored)]
         known[axes] = step.shape(stored), order, np.argsort(order).tolist()
     return known[axes]
@@ -266,7 +266,9 @@ def nonzero_entries(
         if table.shared and table.real and len(table.axes) > 1 and "sparse" in program.passes:
             used = array != float(arithmetic.zero)
             if np.count_nonzero(used) <= SPARSE_SHARE * used.size:
-                found = np.argwhere(used.reshape(step.shape(in_memory(table.axes, step.view.size))))
+                found = np.argwhere(
+                    used.reshape(step.shape(in_memory(table.axes, step.pattern.size)))
+                )
                 listed[table] = np.append(len(found), found)
     return listed
 

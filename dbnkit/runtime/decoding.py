@@ -16,7 +16,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from dbnkit import randomness
+from dbnkit.network import randomness
 from dbnkit.network.variables import Ref, Variable
 from dbnkit.runtime.forward_backward import Trellis, joined_by, prepare
 from dbnkit.runtime.inference import Inference
@@ -32,7 +32,7 @@ def decode(inference: Inference) -> Path:
     so each other variable is chosen for all steps at once.
     """
     path = _choose_interface(inference)
-    for variable in inference.batch.view.sizes:
+    for variable in inference.batch.pattern.sizes:
         if variable not in path:
             path[variable] = _choose_given(inference, variable, path)
     return path
@@ -98,13 +98,13 @@ def _choose_given(inference: Inference, variable: Variable, path: Path) -> Tenso
         pins = [
             semiring.one_hot(
                 path[ref.variable].index_select(0, batch.tensor(batch.first[rows] - ref.lag)),
-                step.view.size(ref),
+                step.pattern.size(ref),
             )
             for ref in known
         ]
         function = segment.program.marginal([(), *((ref,) for ref in known)], (Ref(variable),))
         marginal = prepare(function, segment, semiring, values)
-        scores = marginal(semiring.ones(len(rows)), *pins, *values.of(chunk.terms))
+        scores = marginal(semiring.ones(len(rows)), *pins, *values.of(chunk.potentials))
         parts.append(choose(scores, None if uniforms is None else uniforms[batch.tensor(rows)]))
     return batch.by_step(parts)
 

@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-import copy
 import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import torch
@@ -15,11 +13,12 @@ import torch
 from dbnkit.compiler.passes import collapse, collapsing_gates
 from dbnkit.compiler.plan import check_memory
 from dbnkit.compiler.program import Program
-from dbnkit.compiler.step import build_prediction, build_step, opening_steps
+from dbnkit.compiler.step import build_prediction, build_step, initial_slices
+from dbnkit.cpds.parameters.snapshot import Snapshot
 from dbnkit.cpds.parametrised import hold_still
-from dbnkit.errors import DataError
+from dbnkit.errors import DataError, DeclarationError
 from dbnkit.network.dbn import DBN
-from dbnkit.network.factors import Axes, View
+from dbnkit.network.factors import Axes, Pattern
 from dbnkit.network.observations import Observations, has_gaps, length, runs_end
 from dbnkit.network.values import Columns
 from dbnkit.network.variables import Continuous, Variable, is_derived
@@ -47,19 +46,16 @@ class Engine:
         self.net, self.device, self.dtype = net, device, dtype
         self.passes, self.memory_limit, self.backend = passes, memory_limit, backend
         self.sum, self.max = SumProduct(dtype, device), MaxProduct(dtype, device)
+        self._options = device, dtype, passes, memory_limit, backend
         self._programs: dict[tuple, Program] = {}
 
     def __reduce__(self) -> tuple:
         # Programs close over their CPDs, so a copy must compile its own.
-        options = self.device, self.dtype, self.passes, self.memory_limit, self.backend
-        return Engine, (self.net, *options)
+        return Engine, (self.net, *self._options)
 
     def frozen(self) -> Engine:
         """A copy whose parameters stay as they are now."""
-        copies: dict[int, Any] = {id(b): b.clone() for b in self.net.buffers()}
-        for parameter in self.net.parameters():
-            copies[id(parameter)] = torch.nn.Parameter(parameter.detach().clone(), False)
-        engine = copy.deepcopy(self, copies)
+        engine = Engine(Snapshot(self.net).as_copy_of(self.net), *self._options)
         hold_still(engine.net)
         return engine
 
@@ -75,30 +71,34 @@ class Engine:
         if (probe.device, probe.dtype) != (self.device, torch.float64):
             self.net.to(self.device, torch.float64)
 
-    def program(self, view: View, by_run: bool = False) -> Program:
-        if (view, by_run) not in self._programs:
-            opening = view.time < opening_steps(self.net, view)
-            suffix = "_by_run" * by_run + f"_at_{view.time}" * opening
-            self._programs[view, by_run] = Program(build_step(self.net, view), self.passes, suffix)
-        return self._programs[view, by_run]
+    def program(self, pattern: Pattern, by_run: bool = False) -> Program:
+        if (pattern, by_run) not in self._programs:
+            opening = pattern.time < initial_slices(self.net, pattern)
+            suffix = "_by_run" * by_run + f"_at_{pattern.time}" * opening
+            self._programs[pattern, by_run] = Program(
+                build_step(self.net, pattern), self.passes, suffix
+            )
+        return self._programs[pattern, by_run]
 
-    def prediction(self, view: View, targets: tuple[Variable, ...]) -> Program:
-        if (view, targets) not in self._programs:
-            step = build_prediction(self.net, view, targets)
-            self._programs[view, targets] = Program(step, self.passes, "_predicted")
-        return self._programs[view, targets]
+    def prediction(self, pattern: Pattern, targets: tuple[Variable, ...]) -> Program:
+        if (pattern, targets) not in self._programs:
+            step = build_prediction(self.net, pattern, targets)
+            self._programs[pattern, targets] = Program(step, self.passes, "_predicted")
+        return self._programs[pattern, targets]
 
-    def stages(self, view: View, runs: bool) -> tuple[tuple[Variable, ...], list[View]]:
-        """The gates that delimit rows, if `runs` may be collapsed, and each kind of row's view."""
-        gates = collapsing_gates(self.net, view) if runs and "collapse" in self.passes else ()
-        view = collapse(view, gates)
-        return gates, [replace(view, time=t) for t in range(opening_steps(self.net, view) + 1)]
+    def stages(self, pattern: Pattern, runs: bool) -> tuple[tuple[Variable, ...], list[Pattern]]:
+        """The gates that delimit rows, if `runs` may be collapsed, and each segment's pattern."""
+        gates = collapsing_gates(self.net, pattern) if runs and "collapse" in self.passes else ()
+        pattern = collapse(pattern, gates)
+        return gates, [
+            replace(pattern, time=t) for t in range(initial_slices(self.net, pattern) + 1)
+        ]
 
-    def complete_view(self) -> View:
-        """The view of data without gaps or labels."""
-        return View(tuple((variable, variable.size) for variable in self.net.hidden))
+    def complete_pattern(self) -> Pattern:
+        """The pattern of data without gaps or labels."""
+        return Pattern(tuple((variable, variable.size) for variable in self.net.hidden))
 
-    def view_of(self, sequence: Columns) -> View:
+    def pattern_of(self, sequence: Columns) -> Pattern:
         """Which variables must be summed over in this sequence."""
         latent = {}
         for variable in self.net.variables.values():
@@ -111,7 +111,7 @@ class Engine:
                 longest = np.diff(np.flatnonzero(np.r_[True, ended, True])).max()
                 latent[counter] = age_states(int(longest))
         ordered = tuple((v, latent[v]) for v in self.net.variables.values() if v in latent)
-        return View(ordered, labelled=tuple(v for v, _ in ordered if v in sequence))
+        return Pattern(ordered, labelled=tuple(v for v, _ in ordered if v in sequence))
 
     def check_law_parents(self, counter: Variable, latent: dict, ends_unknown: bool) -> None:
         """An observed counter's law needs its parents' values at the start of each run."""
@@ -142,26 +142,28 @@ class Engine:
             reused: Whether the batches will be run many times.
         """
         self.place()
-        for view, group in self._groups(sequences):
-            view = replace(view, causal=causal, reach=tuple(r for r in view.axes(*reach) if r.lag))
-            gates, views = self.stages(view, runs)
-            programs = [self.program(view, bool(gates)) for view in views]
+        for pattern, group in self._groups(sequences):
+            pattern = replace(
+                pattern, causal=causal, reach=tuple(r for r in pattern.axes(*reach) if r.lag)
+            )
+            gates, patterns = self.stages(pattern, runs)
+            programs = [self.program(pattern, bool(gates)) for pattern in patterns]
             for part in self._within_memory(programs[-1], group, reused):
-                data = Observations.join(self.net, [group[i] for i in part], view.sizes)
+                data = Observations.join(self.net, [group[i] for i in part], pattern.sizes)
                 batch = Batch(data, part, gates, self.device)
                 route = choose_route(self.backend, self.device, programs[-1], batch.lengths, job)
                 yield batch.bind(programs, route, reused and "moments" in self.passes)
 
-    def _groups(self, sequences: Sequence[Columns]) -> Iterator[tuple[View, dict[int, Columns]]]:
-        """Sequences that share a view, by position. Lazy ones are loaded a shard at a time."""
+    def _groups(self, sequences: Sequence[Columns]) -> Iterator[tuple[Pattern, dict[int, Columns]]]:
+        """Sequences that share a pattern, by position. Lazy ones are loaded a shard at a time."""
         shards = [slice(0, None)]
         if isinstance(sequences, Lazy):
             shards = cut(sequences.lengths, self.shard_steps)
         for shard in shards:
             groups: dict[tuple, dict[int, Columns]] = defaultdict(dict)
             for position, sequence in enumerate(sequences[shard], shard.start):
-                groups[self.view_of(sequence), *sequence][position] = sequence
-            yield from ((view, group) for (view, *_), group in groups.items())
+                groups[self.pattern_of(sequence), *sequence][position] = sequence
+            yield from ((pattern, group) for (pattern, *_), group in groups.items())
 
     def _within_memory(
         self, program: Program, sequences: dict[int, Columns], reused: bool
@@ -191,3 +193,15 @@ class Engine:
 def age_states(longest: int) -> int:
     """Enough states for the age of a run, rounded up so that few programs serve all data."""
     return max(2, 1 << (longest - 1).bit_length())
+
+
+def available(device: str | torch.device) -> torch.device:
+    """The device as torch names it once a tensor is there. It must have float64, in which
+    parameters are kept whatever the model's dtype."""
+    try:
+        return torch.empty(0, dtype=torch.float64, device=device).device
+    except (AssertionError, ImportError, RuntimeError, TypeError) as error:
+        reason = "it has no float64" if "float64" in str(error) else str(error).rstrip(".")
+        raise DeclarationError(
+            f"The device {str(device)!r} cannot be used: {reason}. Try device='cpu'."
+        ) from None

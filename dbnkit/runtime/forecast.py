@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dbnkit import randomness
 from dbnkit.errors import DataError, TooLargeError
+from dbnkit.network import randomness
 from dbnkit.network.dbn import DBN
 from dbnkit.network.observations import has_gaps
 from dbnkit.network.values import MISSING, Columns, decode, encode, find
@@ -156,4 +156,4 @@ def _as_data(engine: Engine, drawn: dict[Variable, Tensor]) -> dict[Variable, Te
 
 
 def _tensor(engine: Engine, values: np.ndarray) -> Tensor:
-    return torch.tensor(values).to(engine.device)
+    return torch.tensor(values, device=engine.device)

@@ -32,12 +32,12 @@ from dbnkit.runtime.packing import Packed
 from dbnkit.runtime.scan import Scan
 from dbnkit.runtime.semirings import MaxProduct, Semiring, exp_
 
-Step = Callable[..., Tensor]
+StepFunction = Callable[..., Tensor]
 TimeSlice = Sequence[Tensor]  # the tables of all sequences at one step
 
 
 def run_forward(
-    semiring: Semiring, step: Step, alpha: Tensor, sizes: list[int], slices: list[TimeSlice]
+    semiring: Semiring, step: StepFunction, alpha: Tensor, sizes: list[int], slices: list[TimeSlice]
 ) -> tuple[list[Tensor], list[Tensor]]:
     """alpha[t] and c[t] for each time slice, from the `alpha` before the first."""
     alphas, scales = [], []
@@ -49,7 +49,7 @@ def run_forward(
 
 
 def run_backward(
-    step: Step, beta: Tensor, last: Tensor, scales: list[Tensor], slices: list[TimeSlice]
+    step: StepFunction, beta: Tensor, last: Tensor, scales: list[Tensor], slices: list[TimeSlice]
 ) -> tuple[list[Tensor], Tensor]:
     """beta[t] / c[t] for each time slice, and the beta before the first.
 
@@ -129,7 +129,7 @@ class Trellis:
             gamma = self.after(chunk) + later + scale
             drift = semiring.mass(gamma).nan_to_num(neginf=0.0)  # which rounding has built up
             by_row = None if weights is None else weights[chunk.owner]
-            tables = self.values.of(chunk.terms)
+            tables = self.values.of(chunk.potentials)
             answers = answer(self.before(chunk), later - drift, gamma - drift, *tables, by_row)
             for index, query in enumerate(() if logs else queries):
                 if not (isinstance(query, Table) and query.shared):
@@ -191,9 +191,11 @@ def joined_by(message: Tensor, others: Tensor, size: int) -> Tensor:
 
 def _slices(layout: Packed, chunk: Chunk, values: Values) -> list[TimeSlice]:
     sizes = layout.sizes[chunk.times]
-    if not chunk.terms:
+    if not chunk.potentials:
         return list(repeat((), len(sizes)))
-    return list(zip(*(table.split(sizes, -1) for table in values.of(chunk.terms)), strict=True))
+    return list(
+        zip(*(table.split(sizes, -1) for table in values.of(chunk.potentials)), strict=True)
+    )
 
 
 def _first(message: Tensor, size: int) -> Tensor:

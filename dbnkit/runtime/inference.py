@@ -11,7 +11,7 @@ from torch import Tensor
 
 from dbnkit.compiler.program import Query
 from dbnkit.cpds.parametrised import parameters_fixed
-from dbnkit.cpds.terms import Term
+from dbnkit.cpds.potentials import Potential
 from dbnkit.network.factors import Axes
 from dbnkit.runtime.batch import Batch, Chunk, Segment, Values
 from dbnkit.runtime.compiled import CompiledTrellis
@@ -77,7 +77,7 @@ class Inference:
                 elif set(refs) <= set(program.step.axes):
                     function = program.marginal([program.step.incoming], refs)
                     marginal = prepare(function, trellis.segment, self.semiring, self.values)
-                    joint = marginal(trellis.before(chunk), *self.values.of(chunk.terms))
+                    joint = marginal(trellis.before(chunk), *self.values.of(chunk.potentials))
                 else:
                     joint = self._unknown(refs, chunk)
                 parts.append(normalised(joint) if self.logs else exp_(normalised(joint)))
@@ -99,26 +99,26 @@ class Inference:
         return [self.batch.by_step(parts[::-1]) for parts in found]
 
     def expected_counts(
-        self, wanted: Sequence[Term], weights: Tensor | None = None
-    ) -> Iterator[tuple[Term, Tensor]]:
-        """For each wanted term, the posterior probability of every entry of its table, times any
-        `weights` of the sequences. A shared table's are summed over the rows, and may come in parts.
+        self, wanted: Sequence[Potential], weights: Tensor | None = None
+    ) -> Iterator[tuple[Potential, Tensor]]:
+        """For each wanted potential, the posterior probability of every entry of its table, times
+        any `weights` of the sequences. A shared table's are summed over the rows, maybe in parts.
 
         They are also the derivatives of the log-likelihood by the logs in the table.
         """
         chosen = set(wanted)
 
         def tables(segment: Segment) -> list[Query]:
-            terms = segment.shared | segment.chunks[0].terms
-            return [table for table, term in terms.items() if term in chosen]
+            potentials = segment.shared | segment.chunks[0].potentials
+            return [table for table, potential in potentials.items() if potential in chosen]
 
         for segment, chunk, counts in self._backward(tables, weights) if chosen else ():
-            for term in filter(chosen.__contains__, chunk.constants.values()):
+            for potential in filter(chosen.__contains__, chunk.constants.values()):
                 ones = self.semiring.ones(chunk.rows.count) + 1
-                yield term, ones if weights is None else weights[chunk.owner]
-            for table, term in (segment.shared | chunk.terms).items():
+                yield potential, ones if weights is None else weights[chunk.owner]
+            for table, potential in (segment.shared | chunk.potentials).items():
                 if table in counts:
-                    yield term, counts[table]
+                    yield potential, counts[table]
 
     def final(self, index: int) -> tuple[Axes, Tensor]:
         """The last alpha of one sequence, with its axes."""
@@ -164,15 +164,17 @@ class Inference:
         return sum(table.double() for table in self.values.of(chunk.constants))
 
     def _unknown(self, refs: Axes, chunk: Chunk) -> Tensor:
-        return self.semiring.ones(*map(self.batch.view.size, refs), chunk.rows.count) + torch.nan
+        return self.semiring.ones(*map(self.batch.pattern.size, refs), chunk.rows.count) + torch.nan
 
 
 class _LogLikelihood(torch.autograd.Function):
     """The log-likelihood as a function of the tables. Its derivatives are the expected counts."""
 
     @staticmethod
-    def forward(ctx: Any, inference: Inference, terms: list[Term], *tables: Tensor) -> Tensor:
-        ctx.inference, ctx.terms = inference, terms
+    def forward(
+        ctx: Any, inference: Inference, potentials: list[Potential], *tables: Tensor
+    ) -> Tensor:
+        ctx.inference, ctx.potentials = inference, potentials
         return inference.log_likelihood.clone()
 
     @staticmethod
@@ -180,11 +182,11 @@ class _LogLikelihood(torch.autograd.Function):
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
         inference = ctx.inference
         weights = torch.where(inference.log_likelihood.isfinite(), gradient, 0.0)
-        slopes: dict[Term, Any] = dict.fromkeys(ctx.terms, 0)
-        for term, counts in inference.expected_counts(
-            ctx.terms, weights.to(inference.values.dtype)
+        slopes: dict[Potential, Any] = dict.fromkeys(ctx.potentials, 0)
+        for potential, counts in inference.expected_counts(
+            ctx.potentials, weights.to(inference.values.dtype)
         ):
-            slopes[term] = slopes[term] + counts
+            slopes[potential] = slopes[potential] + counts
         return None, None, *slopes.values()
 
 
@@ -193,7 +195,9 @@ def log_likelihood(batch: Batch, semiring: Semiring) -> Tensor:
     if not torch.is_grad_enabled():
         return Inference(batch, semiring).log_likelihood
     tables, detached = Values(semiring.dtype), Values(semiring.dtype)
-    detached.update({term: tables[term].detach() for term in batch.terms()})
-    terms = [term for term, table in tables.items() if table.requires_grad]
+    detached.update({potential: tables[potential].detach() for potential in batch.potentials()})
+    potentials = [potential for potential, table in tables.items() if table.requires_grad]
     inference = Inference(batch, semiring, detached)
-    return _LogLikelihood.apply(inference, terms, *(tables[term] for term in terms))
+    return _LogLikelihood.apply(
+        inference, potentials, *(tables[potential] for potential in potentials)
+    )

@@ -31,7 +31,7 @@ MOST_REMEMBERED = 4096
 
 
 class LiveStep:
-    """It serves the `rows` that it is first given, and any later ones of the same view."""
+    """It serves the `rows` that it is first given, and any later ones of the same pattern."""
 
     def __init__(self, engine: Engine, program: Program, rows: Rows) -> None:
         self.engine, self.program, self.step, self.count = engine, program, program.step, rows.count
@@ -98,7 +98,10 @@ class LiveStep:
     @cached_property
     def _compiled(self) -> bool:
         engine, ones = self.engine, np.ones(self.count, np.int64)
-        usual = engine.backend == "numba" or self.step.view.latent == engine.complete_view().latent
+        usual = (
+            engine.backend == "numba"
+            or self.step.pattern.latent == engine.complete_pattern().latent
+        )
         return usual and choose_route(engine.backend, engine.device, self.program, ones, STREAM)[0]
 
     @cached_property

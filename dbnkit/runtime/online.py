@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from dbnkit.compiler.program import Program
-from dbnkit.compiler.step import opening_steps
-from dbnkit.network.factors import Axes, Table, View
+from dbnkit.compiler.step import initial_slices
+from dbnkit.network.factors import Axes, Pattern, Table
 from dbnkit.network.observations import Rows
 from dbnkit.network.variables import Ref, is_derived
 from dbnkit.runtime.engine import Engine
@@ -44,7 +44,7 @@ class OnlineFilter:
         engine.place()
         self.engine = engine.frozen()
         self._window = Window(self.engine, n)
-        self._steps: dict[View, LiveStep] = {}
+        self._steps: dict[Pattern, LiveStep] = {}
         self._last: Turn | None = None
 
     @property
@@ -75,7 +75,7 @@ class OnlineFilter:
         A variable becomes latent when it goes missing, and stops being so once it has been seen
         for long enough. Either way its value at the seam is known.
         """
-        if earlier is later or earlier.step.view.latent == later.step.view.latent:
+        if earlier is later or earlier.step.pattern.latent == later.step.pattern.latent:
             return message
         sides: list[tuple[Axes, tuple[int, ...]]] = [
             (tuple(ref.earlier() for ref in earlier.step.outgoing), earlier.outgoing),
@@ -101,8 +101,8 @@ class OnlineFilter:
         return message
 
     def _step(self, window: Window) -> LiveStep:
-        if (view := window.view) not in self._steps:
-            time = min(view.time, opening_steps(self.engine.net, view))
-            program = self.engine.program(replace(view, time=time))
-            self._steps[view] = LiveStep(self.engine, program, window.rows)
-        return self._steps[view]
+        if (pattern := window.pattern) not in self._steps:
+            time = min(pattern.time, initial_slices(self.engine.net, pattern))
+            program = self.engine.program(replace(pattern, time=time))
+            self._steps[pattern] = LiveStep(self.engine, program, window.rows)
+        return self._steps[pattern]

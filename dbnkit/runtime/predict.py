@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from dbnkit.compiler.codegen.torch_source import load
-from dbnkit.network.factors import Axes, View
+from dbnkit.network.factors import Axes, Pattern
 from dbnkit.network.observations import Rows
 from dbnkit.runtime.batch import cast
 from dbnkit.runtime.engine import Engine
@@ -21,25 +21,31 @@ from dbnkit.runtime.semirings import normalised
 def predicted(engine: Engine, inference: Inference, refs: Axes) -> Tensor:
     """`[steps, *refs]`: the log-probability of latent `refs`, given the steps before."""
     parts = [
-        predict_rows(engine, each.segment.program.step.view, chunk.rows, each.before(chunk), refs)
+        predict_rows(
+            engine, each.segment.program.step.pattern, chunk.rows, each.before(chunk), refs
+        )
         for each, chunk in inference.chunks()
     ]
     return inference.batch.by_step(parts)
 
 
-def predict_rows(engine: Engine, view: View, rows: Rows, before: Tensor, refs: Axes) -> Tensor:
+def predict_rows(
+    engine: Engine, pattern: Pattern, rows: Rows, before: Tensor, refs: Axes
+) -> Tensor:
     """`[*refs, rows]`, from the rows' incoming messages."""
-    ring = engine.sum
-    result = ring.ones(*map(view.size, refs), rows.count) + torch.nan
-    if any(ref.lag > view.time for ref in refs):
+    semiring = engine.sum
+    result = semiring.ones(*map(pattern.size, refs), rows.count) + torch.nan
+    if any(ref.lag > pattern.time for ref in refs):
         return result
     targets = tuple(ref.variable for ref in refs if not ref.lag)
-    for case, chosen in _cases(engine, view, rows, refs):
+    for case, chosen in _cases(engine, pattern, rows, refs):
         program = engine.prediction(case, targets)
         part = replace(rows, steps=rows.steps[chosen], count=len(chosen))
-        tables = {table: cast(table.bind(part).evaluate(), ring.dtype) for table in program.tables}
+        tables = {
+            table: cast(table.bind(part).evaluate(), semiring.dtype) for table in program.tables
+        }
         function = program.marginal([program.step.incoming], refs)
-        step = load(function)(ring, *(v for table, v in tables.items() if table.shared))
+        step = load(function)(semiring, *(v for table, v in tables.items() if table.shared))
         index = rows.tensor(chosen)
         batched = (values for table, values in tables.items() if not table.shared)
         joint = step(before.index_select(-1, index), *batched)
@@ -47,13 +53,15 @@ def predict_rows(engine: Engine, view: View, rows: Rows, before: Tensor, refs: A
     return result
 
 
-def _cases(engine: Engine, view: View, rows: Rows, refs: Axes) -> Iterator[tuple[View, np.ndarray]]:
+def _cases(
+    engine: Engine, pattern: Pattern, rows: Rows, refs: Axes
+) -> Iterator[tuple[Pattern, np.ndarray]]:
     """Split the rows by whether a run has just ended, since within one there is little to do."""
     gates = (engine.net[ref.variable].until for ref in refs)
-    gate = next((gate for gate in gates if gate and gate not in view.sizes), None)
+    gate = next((gate for gate in gates if gate and gate not in pattern.sizes), None)
     if gate is None:
-        yield view, np.arange(rows.count)
+        yield pattern, np.arange(rows.count)
         return
     for ran_out in (True, False):
         if len(chosen := np.flatnonzero(rows.ran_out(gate) == ran_out)):
-            yield replace(view, assumed=((gate, ran_out),)), chosen
+            yield replace(pattern, assumed=((gate, ran_out),)), chosen

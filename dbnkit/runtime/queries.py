@@ -148,7 +148,7 @@ def _joints(
     for batch in engine.batches(sequences, job, runs=smooth, causal=not smooth, reach=lagged):
         inference = Inference(batch, engine.sum, logs=logs)
         totals.append((batch.positions, inference.log_likelihood))
-        latent = [batch.view.axes(*refs) for refs in queries]
+        latent = [batch.pattern.axes(*refs) for refs in queries]
         if kind == "predict":
             joints = [predicted(engine, inference, refs) for refs in latent]
             joints = joints if logs else list(map(exp_, joints))
@@ -162,7 +162,7 @@ def _joints(
 def _with_observed(engine: Engine, batch: Batch, joint: Tensor, refs: Axes, logs: bool) -> Tensor:
     """Give a joint over the latent ones among `refs` an axis for each observed one."""
     for dim, ref in enumerate(refs, start=1):
-        if not batch.view.is_latent(ref):
+        if not batch.pattern.is_latent(ref):
             states = batch.tensor(np.roll(batch.data.columns[ref.variable], ref.lag))
             joint = joint.unsqueeze(dim)
             shape = (len(joint), *[1] * (dim - 1), -1, *[1] * (joint.ndim - dim - 1))

@@ -94,7 +94,7 @@ class Stream:
     def _beliefs(self, turn: Turn, beta: tuple[Tensor, ...], logs: bool) -> dict[Variable, Tensor]:
         program, found = turn.step.program, {}
         step, gamma = program.step, self._normalised(sum(beta, turn.after), logs)
-        for variable in step.view.sizes:
+        for variable in step.pattern.sizes:
             if is_derived(variable):
                 continue
             if (ref := Ref(variable)) in step.outgoing:

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 from dbnkit.errors import DataError
-from dbnkit.network.factors import View
+from dbnkit.network.factors import Pattern
 from dbnkit.network.observations import Observations, Rows, gates, has_gaps, runs_end
 from dbnkit.network.values import MISSING, Columns, encode, find
 from dbnkit.network.variables import Continuous, Variable, is_derived
@@ -21,10 +21,10 @@ class Window:
 
     Attributes:
         time: The number of steps so far.
-        view, rows: Those of the newest step. The view's time stops at the network's order.
+        pattern, rows: Those of the newest step. The pattern's time stops at the network's order.
     """
 
-    view: View
+    pattern: Pattern
     rows: Rows
 
     def __init__(self, engine: Engine, n: int | None) -> None:
@@ -76,7 +76,7 @@ class Window:
             for v, _ in ordered
             if now.get(v, self._blank) is not self._blank and (now[v] != MISSING).any()
         )
-        new.view = View(ordered, labelled, min(self.time, self._shape[0] - 1), causal=True)
+        new.pattern = Pattern(ordered, labelled, min(self.time, self._shape[0] - 1), causal=True)
         new.rows = new._newest_rows(ran_out)
         return new
 

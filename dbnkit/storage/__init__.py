@@ -5,16 +5,19 @@ from __future__ import annotations
 import os
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 
 from dbnkit.compiler.passes import PASSES
 from dbnkit.errors import ModelFileError, TooLargeError
-from dbnkit.model import Model, available
-from dbnkit.randomness import default_generator_restored
+from dbnkit.network.randomness import default_generator_restored
 from dbnkit.runtime.backends import check_backend
+from dbnkit.runtime.engine import available
 from dbnkit.storage import archive, declaration, state
+
+if TYPE_CHECKING:
+    from dbnkit.model import Model
 
 _DTYPES = {"float64": torch.float64, "float32": torch.float32}
 
@@ -81,9 +84,9 @@ def to_document(model: Model) -> dict[str, Any]:
         "network": declaration.describe(model.net),
         "state": state.capture(model.net),
         "dtype": str(model.dtype).removeprefix("torch."),
-        "passes_off": [name for name in PASSES if name not in model._engine.passes],
-        "memory_limit": model._engine.memory_limit,
-        "attachments": model._attachments,
+        "passes_off": [name for name in PASSES if name not in model.engine.passes],
+        "memory_limit": model.engine.memory_limit,
+        "attachments": model.attachments,
     }
 
 
@@ -99,5 +102,5 @@ def from_document(
     passes = [name for name in PASSES if name not in document["passes_off"]]
     dtype, limit = _DTYPES[document["dtype"]], document["memory_limit"]
     model = net.compile(device, dtype, passes=passes, memory_limit=limit, backend=backend)
-    model._attachments = dict(document["attachments"])
+    model.attachments = dict(document["attachments"])
     return model

@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 import torch
 
-from dbnkit.cpds.slots import Slot
+from dbnkit.cpds.parameters.constrained import Constrained
 from dbnkit.errors import ModelFileError
 from dbnkit.network.dbn import DBN
 
 
 def capture(net: DBN) -> dict[str, Any]:
     modules = net.named_modules(remove_duplicate=False)
-    slots = {path: module for path, module in modules if isinstance(module, Slot)}
+    declared = {path: module for path, module in modules if isinstance(module, Constrained)}
     parameters = dict(net.named_parameters(remove_duplicate=False))
     values = {path: value.cpu().numpy().copy() for path, value in net.state_dict().items()}
     if fault := _not_a_number(net, values):
@@ -24,9 +24,9 @@ def capture(net: DBN) -> dict[str, Any]:
     return {
         "values": values,
         "frozen": [path for path, parameter in parameters.items() if not parameter.requires_grad],
-        "unset": [path for path, slot in slots.items() if slot.unset],
-        "tied": [path for path, slot in slots.items() if slot.tied],
-        "shared": [*_aliases(slots.items()), *_aliases(parameters.items())],
+        "unset": [path for path, parameter in declared.items() if parameter.unset],
+        "tied": [path for path, parameter in declared.items() if parameter.tied],
+        "shared": [*_aliases(declared.items()), *_aliases(parameters.items())],
     }
 
 
@@ -36,23 +36,23 @@ def restore(net: DBN, state: dict[str, Any]) -> None:
         raise ValueError(fault)
     for first, *others in state["shared"]:
         shared = getattr(*_parent(net, first))
-        if not isinstance(shared, Slot | torch.nn.Parameter):
+        if not isinstance(shared, Constrained | torch.nn.Parameter):
             raise ValueError(f"{first} is no parameter")
         for path in others:
             setattr(*_parent(net, path), shared)
-        if isinstance(shared, Slot):
+        if isinstance(shared, Constrained):
             shared.shared = True
     for path in state["tied"]:
-        slot: Any = net.get_submodule(path)
-        if not slot.tied:
-            slot.assign(slot().detach()[(0,) * len(slot.batch)])
-            slot.tie()
+        parameter: Any = net.get_submodule(path)
+        if not parameter.tied:
+            parameter.assign(parameter().detach()[(0,) * len(parameter.batch)])
+            parameter.tie()
     net.double()
     net.load_state_dict({path: torch.from_numpy(array) for path, array in state["values"].items()})
     for path, parameter in net.named_parameters(remove_duplicate=False):
         parameter.requires_grad_(path not in state["frozen"])
     for path, module in net.named_modules(remove_duplicate=False):
-        if isinstance(module, Slot):
+        if isinstance(module, Constrained):
             module.placeholder = module.raw.detach().clone() if path in state["unset"] else None
 
 

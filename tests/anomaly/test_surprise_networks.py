@@ -64,7 +64,7 @@ def test_any_network_is_scored_explained_and_streamed(name):
     model, found = detector.model_, detector.assess(data)
 
     jitter = {variable: np.ones(variable.size) for variable in measured(model.net)}
-    predicted = dict(terms.predict(model._engine, check_data(model.net, data)[0], jitter))
+    predicted = dict(terms.predict(model.engine, check_data(model.net, data)[0], jitter))
     for position, whole in enumerate(model.log_predictive(data)):
         total = sum(each.surprisal for each in predicted[position].values())
         np.testing.assert_allclose(total, -whole.numpy(), atol=1e-8)
@@ -85,7 +85,7 @@ def test_terms_of_a_hidden_markov_model_match_a_filter_written_by_hand():
         dk.Gaussian(y, [state], mean=means[:, None], covariance=np.square(spreads)[:, None, None]),
     ).compile()
     values = np.random.default_rng(0).normal(size=12)
-    [(_, found)] = terms.predict(model._engine, [{y: values[:, None]}], {})
+    [(_, found)] = terms.predict(model.engine, [{y: values[:, None]}], {})
 
     belief = np.array([0.5, 0.5])
     for step, value in enumerate(values):

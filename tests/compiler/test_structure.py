@@ -186,8 +186,8 @@ def test_the_junction_tree_is_one(case):
 
 def test_the_source_is_what_runs_and_shows_in_tracebacks(monkeypatch):
     model = sms_var(3, 2, 1).compile()
-    monkeypatch.setattr(type(model._engine.sum), "sum", lambda *_: 1 / 0)
-    monkeypatch.setattr(type(model._engine.sum), "mass", lambda _, message: message.sum(0))
+    monkeypatch.setattr(type(model.engine.sum), "sum", lambda *_: 1 / 0)
+    monkeypatch.setattr(type(model.engine.sum), "mass", lambda _, message: message.sum(0))
     with pytest.raises(ZeroDivisionError) as caught:
         model.filter([{"mode": [0, 1, 2], "sensors": [1, 2, 3]}])
     [frame] = [f for f in traceback.extract_tb(caught.tb) if f.filename.startswith("<dbnkit")]

@@ -94,3 +94,43 @@ def test_samples_follow_the_law(kind):
     exactly, at_least = law_of(cpd, ())
     expected = 5000 * np.r_[at_least(1) - at_least(4), exactly(np.arange(4, 14)), at_least(14)]
     assert stats.chisquare(np.bincount(lengths.clip(3, 14))[3:], expected).pvalue > 1e-4
+
+
+@pytest.mark.parametrize("law", [Poisson(44), NegativeBinomial(44, 0.6), NegativeBinomial(9, 1e5)])
+def test_the_tail_is_the_same_without_a_gradient(law):
+    expected = survival(law)
+    with torch.no_grad():
+        assert_allclose(law.log_survival(LENGTHS * 0, LENGTHS), expected, rtol=1e-9, atol=1e-9)
+
+
+@pytest.mark.parametrize("shape", [0.3, 999, 1001, 1e6])
+def test_the_negative_binomial_keeps_its_digits_near_the_poisson(shape):
+    law = dk.Countdown(LEFT, NegativeBinomial(7, shape)).law
+    with mpmath.workdps(40):
+        r, counts = mpmath.mpf(shape), (LENGTHS - 1).tolist()
+        odds = [
+            mpmath.binomial(k + r - 1, k) * (r / (r + 7)) ** r * (7 / (r + 7)) ** k for k in counts
+        ]
+        expected = [float(mpmath.log(each)) for each in odds]
+    assert_allclose(law.log_prob(LENGTHS * 0, LENGTHS).detach(), expected, rtol=1e-11)
+
+
+@pytest.mark.parametrize("hidden", [False, True])
+def test_a_negative_binomial_that_runs_off_towards_the_poisson_converges(hidden):
+    """Runs of 7 to 11 steps vary less than any negative binomial's."""
+    lengths = np.random.default_rng(0).integers(7, 12, 60)
+    mode = np.repeat(np.arange(60) % 2, lengths)
+    reports = []
+    for law in (Poisson(), NegativeBinomial()):
+        model = runs_model(law, dk.Counter("left", 30, hidden=hidden))
+        reports.append(model.fit([{"mode": mode}]))
+    assert reports[1].converged
+    assert len(reports[1].history) < 10
+    assert model.net["left"].concentration.item() == pytest.approx(1e6)
+    assert reports[1].log_likelihood == pytest.approx(reports[0].log_likelihood, abs=1e-3)
+
+
+def test_a_run_far_longer_than_the_sample_has_its_true_length():
+    left = dk.DBN(dk.Countdown(LEFT, Poisson(5000))).compile().sample(400, 3, seed=0)["left"]
+    assert (torch.stack(left).diff() == -1).all()
+    assert stats.kstest(torch.stack(left)[:, 0], stats.norm(5001, 5000**0.5).cdf).pvalue > 1e-3

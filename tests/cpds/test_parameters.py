@@ -8,7 +8,9 @@ from scipy import optimize, stats
 from sklearn.linear_model import LogisticRegression
 
 import dbnkit as dk
-from dbnkit.cpds.tsqr import weighted_root
+from dbnkit.cpds.regression.tsqr import weighted_root
+from dbnkit.learning.training_set import TrainingSet
+from dbnkit.network.values import check_data
 from tests.networks import covariances, randomise
 
 SEEN, OTHER = dk.Discrete("seen", 3), dk.Discrete("other", 3)
@@ -165,3 +167,23 @@ def test_a_function_is_given_labels():
     model = dk.DBN(rule, inputs=[gear, flaps]).compile()
     path = model.viterbi([{"gear": ["down", "down", "up"], "flaps": [15, 30, 30]}])
     assert path.to_frame()["ready"].tolist() == ["no", "yes", "no"]
+
+
+@pytest.mark.parametrize("hidden", [(), ("child",), ("first",), ("child", "second")])
+def test_newtons_method_takes_softmax_to_where_the_gradient_vanishes(hidden):
+    rng, x = np.random.default_rng(0), dk.Continuous("x", 2)
+    first, second, child = (dk.Discrete(n, 3, n in hidden) for n in ("first", "second", "child"))
+    cpds = [dk.Categorical(first), dk.Categorical(second), dk.Softmax(child, [second, x, first])]
+    net = randomise(dk.DBN(*cpds, inputs=[x]), 0)
+    data = net.compile().sample(1, 500, 0, inputs={"x": rng.normal(size=(500, 2))}).drop(*hidden)
+    [found] = (
+        TrainingSet(net.compile().engine, *check_data(net, data)).expect([cpds[2]])[1].values()
+    )
+
+    def objective():
+        return cpds[2].expected_log_prob(found) + cpds[2].log_prior()
+
+    with torch.no_grad():
+        cpds[2].maximize(found)
+    slopes = torch.autograd.grad(objective(), list(cpds[2].parameters()))
+    assert max(slope.abs().max() for slope in slopes) < 1e-3

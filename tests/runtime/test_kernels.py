@@ -20,7 +20,9 @@ def test_chunks_in_which_sequences_end(name, any_backend, monkeypatch):
 
 @pytest.mark.parametrize(("passes", "steps"), [(None, 100_000), ((), 3000)])
 @pytest.mark.parametrize("query", [dk.Model.filter, dk.Model.smooth])
-def test_float32_keeps_its_digits_beside_a_better_state_that_is_out_of_reach(query, passes, steps, backend):
+def test_float32_keeps_its_digits_beside_a_better_state_that_is_out_of_reach(
+    query, passes, steps, backend
+):
     net = hmm(3, 1)
     net["state"].initial = [0.5, 0.5, 0]
     net["state"].probs = [[0.9, 0.1, 0], [0.2, 0.8, 0], [0, 0, 1]]
@@ -40,4 +42,4 @@ def test_an_impossible_sequence_leaves_the_gradient_of_the_others_alone(any_back
 
 
 def test_backtracking_never_writes_out_a_counters_transitions():
-    assert hsmm(3, 2, limit=1000).compile()._steady.backtrack.largest[0] == 3 * 1000
+    assert hsmm(3, 2, limit=1000).compile().steady.backtrack.largest[0] == 3 * 1000

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 import dbnkit as dk
 from dbnkit import models
 from dbnkit.learning import shelf
-from dbnkit.learning.corpus import Corpus
+from dbnkit.learning.training_set import TrainingSet
 from dbnkit.network.values import check_data
 from dbnkit.shards import cut, divide
 from tests.scale.fleets import TIGHT, assert_same_fit, blank, flights
@@ -39,8 +39,8 @@ def test_a_fit_from_disk_equals_one_in_memory(declare, gaps):
 
 def test_only_the_budget_stays_in_memory():
     model = blank(memory_limit=TIGHT)
-    corpus = Corpus(model._engine, *check_data(model.net, flights()))
-    kept, batches = shelf.Shelf(100_000), list(corpus.batches)
+    corpus = TrainingSet(model.engine, *check_data(model.net, flights()))
+    kept, batches = shelf.BatchCache(100_000), list(corpus.batches)
     for batch in batches:
         kept.add(batch)
     resident = [a for a, b in zip(kept, batches, strict=True) if a is b]

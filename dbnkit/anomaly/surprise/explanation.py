@@ -171,7 +171,7 @@ class Explainer:
 
     @cached_property
     def _beliefs(self) -> Any:
-        return queries.beliefs(self._model._engine, [self._steps.values], ["0"], "predict")
+        return queries.beliefs(self._model.engine, [self._steps.values], ["0"], "predict")
 
 
 def _takes_in(strong: Event, weak: Event) -> bool:

@@ -12,7 +12,7 @@ from dbnkit.anomaly.pauses import PAUSED, part, restarts
 from dbnkit.anomaly.surprise import terms
 from dbnkit.anomaly.surprise.envelope import Envelope
 from dbnkit.anomaly.surprise.switchboard import SWITCHES, Codebook, Switchboard
-from dbnkit.cpds.regression import Regression
+from dbnkit.cpds.regression.base import Regression
 from dbnkit.model import Model
 from dbnkit.network.dbn import DBN
 from dbnkit.network.observations import length
@@ -140,7 +140,7 @@ class Reference:
         cuts = [restarts(s[PAUSED]) if PAUSED in s else [slice(None)] for s in sequences]
         pairs = zip(sequences, cuts, strict=True)
         pieces = [part(modelled(sequence), steps) for sequence, cut in pairs for steps in cut]
-        found, positions = dict(terms.predict(self.model._engine, pieces, self._jitter)), count()
+        found, positions = dict(terms.predict(self.model.engine, pieces, self._jitter)), count()
         for cut in cuts:
             parts = [found.pop(next(positions)) for _ in cut]
             yield {

@@ -8,8 +8,9 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from functools import reduce
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -17,10 +18,10 @@ import torch
 from torch import Tensor
 
 from dbnkit.compiler.program import Program
-from dbnkit.cpds.regression import Regression
-from dbnkit.cpds.terms import flat_state, grid
+from dbnkit.cpds.potentials import flat_state, grid
+from dbnkit.cpds.regression.base import Regression
 from dbnkit.network.dbn import DBN
-from dbnkit.network.factors import Axes, Table, View
+from dbnkit.network.factors import Axes, Pattern, Table
 from dbnkit.network.observations import Rows
 from dbnkit.network.values import Columns
 from dbnkit.network.variables import Continuous, Ref, Variable, is_derived
@@ -86,8 +87,8 @@ def predict(
     for batch in engine.batches(sequences, LOGS, runs=False, causal=True):
         inference, parts = Inference(batch, engine.sum, logs=True), []
         for trellis, chunk in inference.chunks():
-            bound = trellis.segment.shared | chunk.terms | chunk.constants
-            tables = {table: inference.values[term] for table, term in bound.items()}
+            bound = trellis.segment.shared | chunk.potentials | chunk.constants
+            tables = {table: inference.values[each] for table, each in bound.items()}
             step = LiveStep(engine, trellis.segment.program, chunk.rows)
             gain = trellis.log_predictive(chunk) + sum(inference.values.of(chunk.constants))
             before = normalised(trellis.before(chunk)).nan_to_num(-math.inf, neginf=-math.inf)
@@ -118,7 +119,7 @@ class _Stage(NamedTuple):
     Attributes:
         axes: Its latent parents, or None if they do not exist yet.
         unseen: The tables that are still left out: its own, and those of later variables.
-        fit: Its own table over the `rivals`, if there is one, and that of its value if it is latent.
+        fit: Its own table over the `rivals`, if there is one, and its value's if that is latent.
     """
 
     variable: Variable
@@ -132,16 +133,19 @@ _STAGES: WeakKeyDictionary[Program, list[_Stage]] = WeakKeyDictionary()
 
 
 def _stages(net: DBN, program: Program) -> list[_Stage]:
-    view, tables, stages = program.step.view, [*program.tables, *program.step.constants], []
+    pattern, tables, stages = program.step.pattern, [*program.tables, *program.step.constants], []
     # Evidence says what was observed, rather than how latent variables behave.
     unseen = [t for t in tables if t.real and not t.variable.hidden]
-    unseen = [t for t in unseen if t.role == "seen" or t.variable not in view.sizes]
+    unseen = [t for t in unseen if t.role == "seen" or t.variable not in pattern.sizes]
     for variable in watched(net):
-        axes, own = view.axes(*net[variable].given), [t for t in tables if t.variable == variable]
+        axes, own = (
+            pattern.axes(*net[variable].given),
+            [t for t in tables if t.variable == variable],
+        )
         # Any table before the last serves the first steps.
         fit = [t for t in own if t.role == "p" and t.axes[: len(axes)] == axes][-1:]
         fit += [t for t in own if t.role == "seen" and fit]
-        exists = all(ref.lag <= view.time for ref in axes)
+        exists = all(ref.lag <= pattern.time for ref in axes)
         stages.append(
             _Stage(variable, axes if exists else None, unseen, rival_axes(net, variable), fit)
         )
@@ -155,7 +159,7 @@ def _reveal(turn: Turn, jitter: Mapping[Variable, np.ndarray]) -> Prediction:
     net, program, count = turn.step.engine.net, turn.step.program, turn.rows.count
     if program not in _STAGES:
         _STAGES[program] = _stages(net, program)
-    stages, masses, found = _STAGES[program], [], []
+    stages, masses, found = _STAGES[program], list[Any](), []
     for stage in stages:
         mass, belief = _predicted(turn, stage) if masses or stage.axes else (0.0, np.zeros(count))
         masses.append(mass if masses else 0.0)
@@ -163,7 +167,7 @@ def _reveal(turn: Turn, jitter: Mapping[Variable, np.ndarray]) -> Prediction:
         rivals, mean = _rivals(turn, stage, known), np.empty((0, count))
         deviation = mean
         if isinstance(cpd, Regression):
-            mean, deviation, trust = _moments(cpd, program.step.view, turn.rows, known, jitter)
+            mean, deviation, trust = _moments(cpd, program.step.pattern, turn.rows, known, jitter)
             rivals *= trust
         found.append((rivals.T, mean.T, deviation.T))
     masses.append(_array(turn.gain))
@@ -186,7 +190,7 @@ def _predicted(turn: Turn, stage: _Stage) -> tuple[np.ndarray, np.ndarray]:
 def _rivals(turn: Turn, stage: _Stage, belief: np.ndarray | None) -> np.ndarray:
     if not stage.rivals or belief is None or not stage.fit:
         return np.zeros((rival_count(turn.step.engine.net, stage.variable), turn.rows.count))
-    axes, fit = stage.axes or (), sum(_array(turn.tables[table]) for table in stage.fit)
+    axes, fit = stage.axes or (), reduce(np.add, (_array(turn.tables[t]) for t in stage.fit))
     if len(stage.fit[0].axes) > len(
         axes
     ):  # it is missing somewhere, so its table has all its states
@@ -200,7 +204,7 @@ def _rivals(turn: Turn, stage: _Stage, belief: np.ndarray | None) -> np.ndarray:
 
 def _moments(
     cpd: Regression,
-    view: View,
+    pattern: Pattern,
     rows: Rows,
     belief: np.ndarray | None,
     jitter: Mapping[Variable, np.ndarray],
@@ -217,7 +221,7 @@ def _moments(
     offset, weights, noise, centre, scale = cpd.as_arrays()
     inputs, stale = _regressors(cpd, rows, centre, scale, jitter)
     discrete = [ref for ref in cpd.given if not ref.continuous]
-    states = [grid(ref, view.axes(*discrete), view, rows) for ref in discrete]
+    states = [grid(ref, pattern.axes(*discrete), pattern, rows) for ref in discrete]
     state = flat_state(states, cpd.parent_shape, np.zeros(1, np.int64))
     state, share = state.reshape(-1, state.shape[-1]), np.exp(belief[..., scored])
 

@@ -18,10 +18,10 @@ from dbnkit.anomaly.surprise.recurrence import Calibration
 from dbnkit.anomaly.surprise.signals import Reference, Signals, families, modelled
 from dbnkit.anomaly.surprise.switchboard import Codebook
 from dbnkit.errors import DbnkitWarning
-from dbnkit.learning import em
+from dbnkit.learning import fitting
 from dbnkit.model import Model
+from dbnkit.network.randomness import seeded
 from dbnkit.network.values import Columns
-from dbnkit.randomness import seeded
 from dbnkit.shards import Lazy, lengths_of
 
 FOLDS = 4
@@ -98,7 +98,7 @@ def _refit(model: Model, pieces: Lazy[Columns], iterations: int, seed: int | Non
         return model
     with warnings.catch_warnings(), seeded(seed, model.net):
         warnings.simplefilter("ignore", DbnkitWarning)  # the first fit has given them
-        em.fit(model._engine, pieces.map(modelled), ids, iterations, 1e-4, 1, False)
+        fitting.fit(model.engine, pieces.map(modelled), ids, iterations, 1e-4, 1, False)
     return model
 
 

@@ -28,8 +28,6 @@ from dbnkit.compiler.codegen.text import execute
 
 Argument = np.ndarray | int
 
-# Sums may be taken in any order. numba's other licences would assume that nothing is infinite.
-_REORDER = {"reassoc", "contract"}
 _LOOPS: dict[str, Callable[..., None]] = {}
 _POINTER = (ctypes.c_char * 0).from_buffer  # which refuses an array that is not contiguous
 _LOCK = threading.Lock()
@@ -59,7 +57,7 @@ def cache_folder() -> Path:
 def _compile(source: str, arguments: tuple[Argument, ...], reorder: bool) -> Callable[..., None]:
     import numba
 
-    if numba.config.DISABLE_JIT:
+    if vars(numba.config)["DISABLE_JIT"]:
         return interpreted(source)
     kinds = [a.dtype.name if isinstance(a, np.ndarray) else None for a in arguments]
     key = hashlib.sha256(f"{source}{kinds}{reorder}{_environment()}".encode()).hexdigest()[:32]
@@ -69,7 +67,7 @@ def _compile(source: str, arguments: tuple[Argument, ...], reorder: bool) -> Cal
     namespace = vars(module)
     namespace |= {name: x for name, x in vars(arithmetic).items() if not name.startswith("__")}
     execute(source, namespace, str(file))
-    options = {"error_model": "numpy", "fastmath": _REORDER if reorder else False, "_nrt": False}
+    options = _options(reorder)
     for name in {"step", "prepare"} & set(namespace):
         numba.extending.register_jitable(**options)(namespace[name])
     signature = numba.void(
@@ -86,6 +84,13 @@ def _compile(source: str, arguments: tuple[Argument, ...], reorder: bool) -> Cal
     prototype = ctypes.CFUNCTYPE(None, *(ctypes.c_void_p if k else ctypes.c_int64 for k in kinds))
     namespace["compiled"], function = compiled, prototype(compiled.address)
     return lambda *given: function(*[a if type(a) is int else _POINTER(a) for a in given])
+
+
+def _options(reorder: bool) -> dict[str, Any]:
+    """No exceptions and no allocation. Of numba's `fastmath`, only the reordering of sums is
+    allowed: the rest assumes that nothing is infinite, and log 0 is."""
+    fastmath = {"reassoc", "contract"} if reorder else False
+    return {"error_model": "numpy", "_nrt": False, "fastmath": fastmath}
 
 
 def _through_cache(build: Callable[[bool], Any], file: Path, source: str) -> Any:
@@ -115,11 +120,12 @@ def _environment() -> str:
     import numba
     from llvmlite.binding import get_host_cpu_features
 
-    @numba.extending.intrinsic
-    def advance(_: Any, pointer: Any, start: Any) -> Any:
+    def offset(_: Any, pointer: Any, start: Any) -> Any:
         return pointer(pointer, start), lambda _, builder, __, given: builder.gep(
             given[0], given[1:]
         )
+
+    advance: Any = numba.extending.intrinsic(offset)
 
     @numba.extending.overload(arithmetic.part, strict=False)
     def _(array: Any, start: Any, size: Any) -> Any:
@@ -127,8 +133,7 @@ def _environment() -> str:
 
     for name, function in inspect.getmembers(arithmetic, inspect.isfunction):
         if function is not arithmetic.part:
-            fastmath = _REORDER if name == "combine_plain" or name == "rescale_plain" else False
-            options = {"error_model": "numpy", "fastmath": fastmath, "forceinline": True}
-            numba.extending.register_jitable(_nrt=False, **options)(function)
+            options = _options(reorder=name == "rescale_plain")
+            numba.extending.register_jitable(forceinline=True, **options)(function)
     code = inspect.getsource(arithmetic) + inspect.getsource(sys.modules[__name__])
     return f"{code}{numba.__version__}{sys.version}{get_host_cpu_features().flatten()}"

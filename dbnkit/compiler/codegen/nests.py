@@ -10,6 +10,7 @@ Arrays are flat, with their longest axis last, which lets the innermost loops us
 from __future__ import annotations
 
 import itertools
+import operator
 from collections.abc import Collection
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -83,7 +84,7 @@ class Term(NamedTuple):
     flags: tuple[str, ...] = ()
 
     def times(self, other: Term) -> Term:
-        return Term(*(mine + theirs for mine, theirs in zip(self, other, strict=True)))
+        return Term._make(map(operator.add, self, other))
 
 
 class Nests:

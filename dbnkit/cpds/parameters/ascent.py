@@ -24,7 +24,7 @@ def ascend(objective: Callable[[], Tensor], tensors: Sequence[Tensor], steps: in
     @torch.no_grad()
     def move_to(point: np.ndarray) -> None:
         for tensor, part in zip(tensors, torch.from_numpy(point).split(sizes), strict=True):
-            tensor.copy_(part.view_as(tensor))
+            tensor.copy_(part.view(tensor.shape))
 
     @torch.enable_grad()
     def loss(point: np.ndarray) -> tuple[float, np.ndarray]:
@@ -72,7 +72,7 @@ def newton(
     alone = np.count_nonzero(grid, axis=1)[:, None] == 1
     slopes = grid * alone / (2 * h)
     curvatures = grid[:, :, None] * grid[:, None] * ~alone[..., None] * (1 - np.eye(size)) / 4
-    curvatures += np.eye(size) * (grid**2 * alone - 2 * ~grid.any(1)[:, None])[..., None]
+    curvatures += np.eye(size) * (grid**2 * alone - 2 * ~grid.any(1, keepdims=True))[..., None]
 
     def around(points: np.ndarray) -> np.ndarray:
         values = objective((points[:, None] + h * grid[:, None]).reshape(-1, *points.shape[1:]))

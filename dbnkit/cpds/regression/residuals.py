@@ -15,17 +15,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dbnkit.cpds.tsqr import BLOCK, tsqr, weighted_root
+from dbnkit.cpds.regression.tsqr import BLOCK, tsqr, weighted_root
+from dbnkit.cpds.special import like
 from dbnkit.network.observations import Rows
 from dbnkit.network.values import Columns
 from dbnkit.network.variables import Ref
 
 if TYPE_CHECKING:
-    from dbnkit.cpds.regression import Regression
+    from dbnkit.cpds.regression.base import Regression
 
 
 @dataclass
-class Roots:
+class Sufficient:
     """A regression's statistics, for each of its S states.
 
     Attributes:
@@ -38,17 +39,17 @@ class Roots:
     count: Tensor
     tails: Tensor
 
-    def __add__(self, other: Roots) -> Roots:
+    def __add__(self, other: Sufficient) -> Sufficient:
         root = tsqr([torch.cat([self.root, other.root], -2)])
-        return Roots(root, self.count + other.count, self.tails + other.tails)
+        return Sufficient(root, self.count + other.count, self.tails + other.tails)
 
-    def put(self, states: Tensor, other: Roots) -> None:
+    def put(self, states: Tensor, other: Sufficient) -> None:
         """Replace the statistics of some states."""
         self.root[states], self.count[states] = other.root, other.count
         self.tails[states] = other.tails
 
 
-class Block:
+class CompleteSteps:
     """Steps with every channel present. Methods take the flat indices of H `states`."""
 
     def __init__(self, cpd: Regression, rows: Rows) -> None:
@@ -60,7 +61,7 @@ class Block:
         log_radial = self.cpd.log_radial(self._distances(states), self.present, states)
         return self.rows.to_rows(log_radial - self.cpd.whitening()[1][states, None])
 
-    def statistics(self, states: Tensor, weights: Tensor) -> Roots:
+    def statistics(self, states: Tensor, weights: Tensor) -> Sufficient:
         """Those of the H states, for `weights` `[H, rows]`."""
         weights = self.rows.to_steps(weights)
         scaled, tails = weights, weights.new_zeros(len(weights))
@@ -68,7 +69,7 @@ class Block:
             distances = self._distances(states)
             scaled, tails = self.cpd.reweight(weights, distances, self.present, states)
         roots = [weighted_root(self.design, state) for state in scaled]
-        return Roots(torch.stack(roots), weights.sum(-1), tails)
+        return Sufficient(torch.stack(roots), weights.sum(-1), tails)
 
     def _distances(self, states: Tensor) -> Tensor:
         return squared_norms(self.cpd.whitening()[0][states], self.design)
@@ -86,32 +87,32 @@ class Gaps:
     """Which channels each of some steps lacks. All lack the same number, m.
 
     Attributes:
-        channels: `[patterns, m]`.
-        pattern: `[steps]`.
+        channels: `[kinds, m]`.
+        kind: `[steps]`.
     """
 
     def __init__(self, cpd: Regression, rows: Rows) -> None:
         missing = np.isnan(rows.read(Ref(cpd.child)))
-        patterns, pattern = np.unique(missing, axis=0, return_inverse=True)
-        self.cpd, self.pattern = cpd, rows.tensor(pattern.ravel())
-        self.channels = rows.tensor(np.nonzero(patterns)[1].reshape(len(patterns), -1))
+        kinds, kind = np.unique(missing, axis=0, return_inverse=True)
+        self.cpd, self.kind = cpd, rows.tensor(kind.ravel())
+        self.channels = rows.tensor(np.nonzero(kinds)[1].reshape(len(kinds), -1))
 
     def spread(self, states: Tensor) -> Tensor:
-        """`[H, patterns, m, m]`: a triangular R, where R'R is the covariance of the missing
+        """`[H, kinds, m, m]`: a triangular R, where R'R is the covariance of the missing
         channels, standardised, given the others."""
         of_child = self.cpd.whitening()[0][states][..., -self.cpd.child.size :]
         precision = (of_child.mT @ of_child)[:, self.channels[:, :, None], self.channels[:, None]]
-        identity = torch.eye(self.channels.shape[1]).to(precision)
+        identity = torch.eye(self.channels.shape[1], **like(precision))
         factor = torch.linalg.cholesky(precision)
         return torch.linalg.solve_triangular(factor, identity, upper=False)
 
     def log_width(self, spread: Tensor) -> Tensor:
         """`[H, steps]`: the log determinant of that root, in the data's units."""
         units = self.cpd.scale[-self.cpd.child.size :][self.channels].log().sum(-1)
-        return (spread.diagonal(dim1=-2, dim2=-1).log().sum(-1) + units)[:, self.pattern]
+        return (spread.diagonal(dim1=-2, dim2=-1).log().sum(-1) + units)[:, self.kind]
 
 
-class GappedBlock(Block):
+class GappedSteps(CompleteSteps):
     """Steps that each lack the same number of the child's channels.
 
     Under each state the missing channels take their conditional means. The completed row's
@@ -130,49 +131,49 @@ class GappedBlock(Block):
         log_scale = self.cpd.whitening()[1][states, None] - self.gaps.log_width(spread)
         return self.rows.to_rows(log_radial - log_scale)
 
-    def statistics(self, states: Tensor, weights: Tensor) -> Roots:
+    def statistics(self, states: Tensor, weights: Tensor) -> Sufficient:
         weights, spread = self.rows.to_steps(weights), self.gaps.spread(states)
         fills, distances = self._complete(states, spread)
         scaled, tails = self.cpd.reweight(weights, distances, self.present, states)
         columns = self.gaps.channels + self.design.shape[1] - self.cpd.child.size
-        # The missing channels' conditional covariance enters as m more rows for each pattern.
-        mass = weights.new_zeros(spread.shape[:2]).index_add(1, self.gaps.pattern, weights)
+        # The missing channels' conditional covariance enters as m more rows for each kind.
+        mass = weights.new_zeros(spread.shape[:2]).index_add(1, self.gaps.kind, weights)
         extra = weights.new_zeros(*spread.shape[:3], self.design.shape[1]).scatter(
             -1, columns[:, None].expand_as(spread), spread * mass.sqrt()[..., None, None]
         )
         roots = [
-            weighted_root(self.design.scatter(1, columns[self.gaps.pattern], fill), scale)
+            weighted_root(self.design.scatter(1, columns[self.gaps.kind], fill), scale)
             for fill, scale in zip(fills, scaled, strict=True)
         ]
-        return Roots(tsqr([torch.stack(roots), extra.flatten(1, 2)]), weights.sum(-1), tails)
+        return Sufficient(tsqr([torch.stack(roots), extra.flatten(1, 2)]), weights.sum(-1), tails)
 
     def _complete(self, states: Tensor, spread: Tensor) -> tuple[Tensor, Tensor]:
         """The conditional means, `[H, steps, m]`, and the completed rows' distances."""
         whiten, covariance = self.cpd.whitening()[0][states], spread.mT @ spread
-        of_child, patterns = whiten[..., -self.cpd.child.size :], self.gaps.pattern.split(BLOCK)
+        of_child, kinds = whiten[..., -self.cpd.child.size :], self.gaps.kind.split(BLOCK)
         fills, distances = [], []
-        for rows, pattern in zip(self.design.split(BLOCK), patterns, strict=True):
+        for rows, kind in zip(self.design.split(BLOCK), kinds, strict=True):
             residuals = rows @ whiten.mT
-            gaps = self.gaps.channels[pattern].expand(len(whiten), -1, -1)
+            gaps = self.gaps.channels[kind].expand(len(whiten), -1, -1)
             pull = (residuals @ of_child).gather(-1, gaps)
-            fills.append(-(covariance[:, pattern] * pull[..., None, :]).sum(-1))
+            fills.append(-(covariance[:, kind] * pull[..., None, :]).sum(-1))
             shift = torch.zeros_like(residuals).scatter(-1, gaps, fills[-1]) @ of_child.mT
             distances.append((residuals + shift).square().sum(-1))
         return torch.cat(fills, 1), torch.cat(distances, 1)
 
 
 class Plain:
-    """Any steps, computed from their rows, in one block for each number of gaps."""
+    """Any steps, computed from their rows, in one group for each number of gaps."""
 
     def __init__(self, cpd: Regression, rows: Rows) -> None:
         groups = by_gaps(cpd, rows).items()
-        self.blocks = [(GappedBlock if gaps else Block)(cpd, part) for gaps, part in groups]
+        self.groups = [(GappedSteps if gaps else CompleteSteps)(cpd, part) for gaps, part in groups]
 
     def log_probs(self, states: Tensor) -> Tensor:
-        return reduce(add, (block.log_probs(states) for block in self.blocks))
+        return reduce(add, (group.log_probs(states) for group in self.groups))
 
-    def statistics(self, states: Tensor, weights: Tensor) -> Roots:
-        return reduce(add, (block.statistics(states, weights) for block in self.blocks))
+    def statistics(self, states: Tensor, weights: Tensor) -> Sufficient:
+        return reduce(add, (group.statistics(states, weights) for group in self.groups))
 
 
 def by_gaps(cpd: Regression, rows: Rows) -> dict[int, Rows]:

@@ -1,7 +1,7 @@
-"""A corpus whose sequences are shared out among Dask workers.
+"""A training set whose sequences are shared out among Dask workers.
 
-Each worker holds an ordinary `Corpus`. A request carries all the parameters and depends on no
-earlier one, so a corpus that was lost with its worker can be made anew at any time.
+Each worker holds an ordinary `TrainingSet`. A request carries all the parameters and depends on no
+earlier one, so a training set that was lost with its worker can be made anew at any time.
 """
 
 from __future__ import annotations
@@ -13,13 +13,12 @@ from functools import partial, reduce
 from operator import add
 from typing import TYPE_CHECKING, Any
 
-from torch import Tensor
-
 from dbnkit.cluster import share_out, visit
 from dbnkit.cpds.base import CPD
-from dbnkit.learning.corpus import Corpus
-from dbnkit.learning.steps import Statistics, accumulate, parts
-from dbnkit.learning.tally import Tally
+from dbnkit.cpds.parameters.snapshot import Snapshot
+from dbnkit.learning.em import Statistics, accumulate, parts
+from dbnkit.learning.running_moments import RunningMoments
+from dbnkit.learning.training_set import TrainingSet
 from dbnkit.network.dbn import DBN
 from dbnkit.network.values import Columns
 from dbnkit.runtime.engine import Engine
@@ -29,21 +28,22 @@ if TYPE_CHECKING:
     from distributed import Client
 
 
-class RemoteCorpus:
-    """Answers as a `Corpus` does, by adding up its workers' answers in the order of the data."""
+class DistributedTrainingSet:
+    """Answers as a `TrainingSet` does, by adding up its workers' answers in the data's order."""
 
     def __init__(
         self, engine: Engine, sequences: Sequence[Columns], ids: list[str], client: Client
     ) -> None:
         self.engine, self.sequences, self._client = engine, sequences, client
+        self._fixed: list[CPD] = []
         self._residents = share_out(
             client,
             lengths_of(sequences),
             lambda part: partial(_Resident, engine, sequences[part], ids[part]),
         )
 
-    def tally(self) -> Tally:
-        return reduce(add, self._ask("tally"))
+    def moments(self) -> RunningMoments:
+        return reduce(add, self._ask("moments"))
 
     def checksum(self) -> int:
         return sum(self._ask("checksum"))
@@ -53,40 +53,48 @@ class RemoteCorpus:
         latent = {cpd: None for each in answers for cpd, found in each.items() if found is None}
         return _total([{c: s for c, s in a.items() if c not in latent} for a in answers]) | latent
 
-    def expect(self, wanted: list[CPD], settled: Sequence[CPD] = ()) -> tuple[float, Statistics]:
-        likelihoods, statistics = zip(*self._ask("expect", wanted, settled), strict=True)
+    def fix(self, cpds: list[CPD]) -> None:
+        self._fixed = cpds
+
+    def expect(self, wanted: list[CPD]) -> tuple[float, Statistics]:
+        likelihoods, statistics = zip(*self._ask("expect", wanted), strict=True)
         return sum(likelihoods), _total(statistics)
 
     def _ask(self, method: str, *arguments: Any) -> list[Any]:
         net = self.engine.net
-        values = {name: value.clone() for name, value in net.state_dict().items()}
-        request = _Request(method, _Parcel.of(net, arguments), values)
+        request = _Request(method, _Parcel.of(net, (self._fixed, *arguments)), Snapshot(net))
         return [parcel.open(net) for parcel in visit(self._client, request.put_to, self._residents)]
 
 
 class _Resident:
-    """A worker's corpus. Should Dask move it, only the recipe travels, not the caches."""
+    """A worker's training set. Should Dask move it, only the recipe travels, not the caches."""
 
     def __init__(self, engine: Engine, sequences: Sequence[Columns], ids: list[str]) -> None:
         # Workers that are threads of one process would otherwise share their parameters.
-        self.corpus = Corpus(copy.deepcopy(engine), sequences, ids)
+        self.training_set = TrainingSet(copy.deepcopy(engine), sequences, ids)
 
     def __reduce__(self) -> tuple:
-        return _Resident, (self.corpus.engine, self.corpus.sequences, self.corpus.ids)
+        return _Resident, (
+            self.training_set.engine,
+            self.training_set.sequences,
+            self.training_set.ids,
+        )
 
 
 @dataclass
 class _Request:
-    """A call of one of a corpus's methods, under the given parameters."""
+    """A call of one of a training set's methods, under the given parameters."""
 
     method: str
     arguments: _Parcel
-    values: dict[str, Tensor]
+    parameters: Snapshot
 
     def put_to(self, resident: _Resident) -> _Parcel:
-        corpus, net = resident.corpus, resident.corpus.engine.net
-        net.load_state_dict(self.values)
-        return _Parcel.of(net, getattr(corpus, self.method)(*self.arguments.open(net)))
+        training_set, net = resident.training_set, resident.training_set.engine.net
+        self.parameters.restore(net)
+        fixed, *arguments = self.arguments.open(net)
+        training_set.fix(fixed)
+        return _Parcel.of(net, getattr(training_set, self.method)(*arguments))
 
 
 @dataclass(frozen=True)

@@ -43,14 +43,14 @@ class _Moments:
 
 
 @dataclass
-class Tally:
+class RunningMoments:
     """The steps, each continuous variable's moments, and each observed counter's runs."""
 
     steps: int
     sums: dict[Variable, Any]
 
     @classmethod
-    def of(cls, net: DBN, sequence: Columns) -> Tally:
+    def of(cls, net: DBN, sequence: Columns) -> RunningMoments:
         sums: dict[Variable, Any] = {}
         for variable in net.variables.values():
             if isinstance(variable, Continuous):
@@ -59,9 +59,9 @@ class Tally:
                 sums[variable] = 1 + runs_end(net, variable, sequence)[0].sum()
         return cls(length(sequence), sums)
 
-    def __add__(self, other: Tally) -> Tally:
+    def __add__(self, other: RunningMoments) -> RunningMoments:
         sums = {variable: own + other.sums[variable] for variable, own in self.sums.items()}
-        return Tally(self.steps + other.steps, sums)
+        return RunningMoments(self.steps + other.steps, sums)
 
     def summary(self, net: DBN, device: torch.device) -> Summary:
         """A channel that never varies takes its magnitude for a scale."""

@@ -11,15 +11,16 @@ import torch
 from torch import Tensor
 
 from dbnkit.cpds.base import CPD, Given, Summary, non_negative
+from dbnkit.cpds.parameters.constrained import Constant, Constrained, Covariance
 from dbnkit.cpds.parametrised import memoised
-from dbnkit.cpds.residuals import Roots
+from dbnkit.cpds.potentials import Potential
+from dbnkit.cpds.regression.residuals import Sufficient
+from dbnkit.cpds.regression.switching import QuickNormal, Switching
+from dbnkit.cpds.regression.tsqr import tsqr
 from dbnkit.cpds.samplers import Linear
-from dbnkit.cpds.slots import Constant, Covariance, Slot
-from dbnkit.cpds.switching import QuickNormal, Switching
-from dbnkit.cpds.terms import Term
-from dbnkit.cpds.tsqr import tsqr
+from dbnkit.cpds.special import like
 from dbnkit.errors import DeclarationError
-from dbnkit.network.factors import Factor, Table, View
+from dbnkit.network.factors import Factor, Pattern, Table
 from dbnkit.network.observations import Rows
 from dbnkit.network.variables import Continuous, state_values
 
@@ -41,7 +42,7 @@ class Regression(CPD):
     normal = True
     offset_name = "bias"
     _child_type = (Continuous,)
-    _settles = True
+    _closed_form = True
 
     def __init__(
         self,
@@ -64,20 +65,20 @@ class Regression(CPD):
         self._inputs = len(self.centre) - child.channels
         self._check_size(1 + len(self.centre), 1 + len(self.centre))
         title, size = self._title("covariance"), child.channels
-        slot: Slot = Covariance(title, self.parent_shape, size, noise == "diagonal")
+        parameter: Constrained = Covariance(title, self.parent_shape, size, noise == "diagonal")
         if noise == "identity":
-            slot = Constant(title, self.parent_shape, torch.eye(size), 'noise="identity"')
+            parameter = Constant(title, self.parent_shape, torch.eye(size), 'noise="identity"')
         if noise == "tied":
-            slot.tie()
-        self.declare("covariance", slot, covariance)
+            parameter.tie()
+        self.declare("covariance", parameter, covariance)
 
     def log_prob(self, value: Tensor, *parents: Tensor) -> Tensor:
         state, mean = self.predict(*parents)
         missing = value.isnan()
         # A missing channel becomes a standard normal at its mean, which changes no other.
         both = ~missing[..., :, None] & ~missing[..., None, :]
-        identity = torch.eye(self.child.size).to(value)
-        covariance = self.slot("covariance")().reshape(-1, *identity.shape)[state]
+        identity = torch.eye(self.child.size, **like(value))
+        covariance = self.constrained("covariance")().reshape(-1, *identity.shape)[state]
         factor = torch.linalg.cholesky(torch.where(both, covariance, identity))
         residual = torch.where(missing, 0.0, value.nan_to_num() - mean)
         white = torch.linalg.solve_triangular(factor, residual[..., None], upper=False)
@@ -102,9 +103,9 @@ class Regression(CPD):
     def coefficients(self) -> tuple[Tensor, Tensor, Tensor]:
         """The offset, the weights and the noise's Cholesky factor, with the states flattened."""
         states, size = math.prod(self.parent_shape), self.child.size
-        offset = self.slot(self.offset_name)().reshape(states, size)
-        weights = self.slot("weights")() if self.regressors else offset.new_zeros(0)
-        factor = self.slot("covariance").cholesky().reshape(states, size, size)
+        offset = self.constrained(self.offset_name)().reshape(states, size)
+        weights = self.constrained("weights")() if self.regressors else offset.new_zeros(0)
+        factor = self.constrained("covariance").cholesky().reshape(states, size, size)
         return offset, weights.reshape(states, size, self._inputs), factor
 
     @memoised
@@ -133,7 +134,7 @@ class Regression(CPD):
         """The steps' weights in the regression, `[H, steps]`, and the `tails` statistic."""
         return weights, weights.new_zeros(len(weights))
 
-    def expected_log_prob(self, statistics: Roots) -> Tensor:
+    def expected_log_prob(self, statistics: Sufficient) -> Tensor:
         whiten, log_scale = self.whitening()
         distances = (statistics.root @ whiten.mT).square().sum()
         return -distances / 2 - statistics.count @ log_scale
@@ -141,20 +142,20 @@ class Regression(CPD):
     def log_prior(self) -> Tensor:
         return -self.ridge / 2 * self.whitening()[0][..., 1 : 1 + self._inputs].square().sum()
 
-    def maximize(self, statistics: Roots) -> None:
+    def maximize(self, statistics: Sufficient) -> None:
         visited = statistics.count > UNVISITED
         root = self._with_ridge(statistics.root)
         self._fit_mean(root, visited)
-        if self.slot("covariance").solvable:
+        if self.constrained("covariance").solvable:
             self._fit_noise(root @ self._residual_map().mT, statistics.count, visited)
 
     def adapt(self, summary: Summary) -> None:
         super().adapt(summary)
-        if not self.regressors or self.slot("weights").unset:
-            self.slot(self.offset_name).suggest(summary.centre[self.child])
-        self.slot("covariance").suggest(summary.scale[self.child].square().diag())
+        if not self.regressors or self.constrained("weights").unset:
+            self.constrained(self.offset_name).suggest(summary.centre[self.child])
+        self.constrained("covariance").suggest(summary.scale[self.child].square().diag())
 
-    def concerns(self, statistics: Roots) -> list[str]:
+    def concerns(self, statistics: Sufficient) -> list[str]:
         name, visited = self.child.name, statistics.count > UNVISITED
         pooled = tsqr([statistics.root.flatten(0, 1)[:, [0, *range(-self.child.size, 0)]]])
         spread = pooled[1:, 1:].T / statistics.count.sum().clamp_min(UNVISITED).sqrt()
@@ -177,13 +178,13 @@ class Regression(CPD):
             ]
         return []
 
-    def _factor(self, view: View) -> Factor:
-        table = super()._factor(view)
+    def _factor(self, pattern: Pattern) -> Factor:
+        table = super()._factor(pattern)
         assert isinstance(table, Table)
-        return replace(table, quick=QuickNormal(self, view)) if self.normal else table
+        return replace(table, quick=QuickNormal(self, pattern)) if self.normal else table
 
-    def _term(self, view: View, rows: Rows, shared: bool) -> Term:
-        return Switching(self, view, rows)
+    def _potential(self, pattern: Pattern, rows: Rows, shared: bool) -> Potential:
+        return Switching(self, pattern, rows)
 
     def _log_radial(self, distances: Tensor, channels: Any, state: Tensor) -> Tensor:
         return (distances + channels * math.log(2 * math.pi)) / -2
@@ -198,19 +199,19 @@ class Regression(CPD):
         split = self._inputs
         shift = offset + weights @ self.centre[:split] - self.centre[split:]
         mean = torch.cat([shift[..., None], weights * self.scale[:split]], -1)
-        identity = torch.eye(self.child.size).to(mean).expand(len(mean), -1, -1)
+        identity = torch.eye(self.child.size, **like(mean)).expand(len(mean), -1, -1)
         return torch.cat([-mean / self.scale[split:, None], identity], -1)
 
     def _with_ridge(self, root: Tensor) -> Tensor:
         """The statistics with one faint row for each regressor, which is what the prior says."""
-        rows = math.sqrt(self.ridge) * torch.eye(root.shape[-1]).to(root)[1 : 1 + self._inputs]
+        rows = math.sqrt(self.ridge) * torch.eye(root.shape[-1], **like(root))[1 : 1 + self._inputs]
         return torch.cat([root, rows.expand(len(root), -1, -1)], -2)
 
     def _fit_mean(self, root: Tensor, visited: Tensor, weights_too: bool = True) -> None:
         """Least squares for the change of whichever of the offset and the weights may move."""
         split, (offset, weights, _) = self._inputs, self.coefficients()
-        fit_offset = self.slot(self.offset_name).solvable
-        fit_weights = weights_too and split > 0 and self.slot("weights").solvable
+        fit_offset = self.constrained(self.offset_name).solvable
+        fit_weights = weights_too and split > 0 and self.constrained("weights").solvable
         ones, inputs = root[..., :1], root[..., 1 : 1 + split]
         if not fit_offset:
             inputs = inputs + ones * (self.centre / self.scale)[:split]
@@ -233,24 +234,24 @@ class Regression(CPD):
 
     def _fit_noise(self, residuals: Tensor, count: Tensor, visited: Tensor) -> None:
         """The likeliest covariance whose standardised eigenvalues respect the floor."""
-        slot, scale = self.slot("covariance"), self.scale[self._inputs :, None]
+        parameter, scale = self.constrained("covariance"), self.scale[self._inputs :, None]
         old = self.coefficients()[2] / scale
-        if slot.tied:
+        if parameter.tied:
             residuals, old = residuals.flatten(0, 1)[None], old[:1]
             count, visited = count.sum()[None], visited.any()[None]
         residuals = residuals / count.clamp_min(UNVISITED).sqrt()[:, None, None]
         # A starting value below the floor lowers the floor, or the objective could fall.
         floor = torch.linalg.svdvals(old)[:, -1:].clamp_max(max(math.sqrt(self.floor), 1e-15))
-        if slot.diagonal:
+        if parameter.diagonal:
             factor = residuals.norm(dim=1).maximum(floor).diag_embed()
         else:
             _, deviations, axes = torch.linalg.svd(residuals, full_matrices=False)
             factor = tsqr([deviations.maximum(floor)[..., None] * axes]).mT
             factor = factor * factor.diagonal(dim1=1, dim2=2).sign()[:, None]
-        slot.assign_cholesky(torch.where(visited[:, None, None], factor, old) * scale)
+        parameter.assign_cholesky(torch.where(visited[:, None, None], factor, old) * scale)
 
     def _assign(self, name: str, flat: Tensor) -> None:
-        self.slot(name).assign(flat.reshape(self.slot(name).shape))
+        self.constrained(name).assign(flat.reshape(self.constrained(name).shape))
 
     def _channels_without(self, factors: Tensor, variance: float) -> str:
         """The channels that take part in a direction of less `variance`, for a message."""

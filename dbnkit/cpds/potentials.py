@@ -1,4 +1,4 @@
-"""Terms: a table of one CPD, tied to the data of some rows."""
+"""Potentials: a table of one CPD, tied to the data of some rows."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from dbnkit.errors import DeclarationError
-from dbnkit.network.factors import Axes, View
+from dbnkit.network.factors import Axes, Pattern
 from dbnkit.network.observations import Rows
 from dbnkit.network.variables import Ref
 
@@ -18,11 +18,11 @@ if TYPE_CHECKING:
     from dbnkit.cpds.base import CPD
 
 
-class Term:
+class Potential:
     """Computes a table from the current parameters, and turns its posterior into statistics.
 
     Attributes:
-        cpd: The CPD that learns from this term, if any does.
+        cpd: The CPD that learns from this potential, if any does.
         complete: Whether the statistics depend on the posterior alone, not on the parameters.
     """
 
@@ -38,7 +38,7 @@ class Term:
         raise NotImplementedError
 
 
-class Fixed(Term):
+class Fixed(Potential):
     """A table that no parameter changes."""
 
     def __init__(self, values: Tensor) -> None:
@@ -53,21 +53,21 @@ class Fixed(Term):
         return self.values
 
 
-class Density(Term):
+class Density(Potential):
     """A CPD's `log_prob`, called once with every latent state on an axis of its own."""
 
     cpd: CPD
 
-    def __init__(self, cpd: CPD, view: View, rows: Rows, shared: bool) -> None:
+    def __init__(self, cpd: CPD, pattern: Pattern, rows: Rows, shared: bool) -> None:
         self.cpd, self.rows, self.shared = cpd, rows, shared
         child = Ref(cpd.child)
-        axes = view.axes(*cpd.parents, child)
-        self.shape = (*map(view.size, axes), 1 if shared else len(rows.steps))
-        self.value = rows.tensor(grid(child, axes, view, rows))
+        axes = pattern.axes(*cpd.parents, child)
+        self.shape = (*map(pattern.size, axes), 1 if shared else len(rows.steps))
+        self.value = rows.tensor(grid(child, axes, pattern, rows))
         self.parents = [
             cpd.read_regressor(ref, rows)
             if ref.continuous
-            else rows.tensor(grid(ref, axes, view, rows))
+            else rows.tensor(grid(ref, axes, pattern, rows))
             for ref in cpd.parents
         ]
 
@@ -95,12 +95,12 @@ class Density(Term):
         return self.cpd.statistics(weights, self.value, *self.parents)
 
 
-def grid(ref: Ref, axes: Axes, view: View, rows: Rows) -> np.ndarray:
+def grid(ref: Ref, axes: Axes, pattern: Pattern, rows: Rows) -> np.ndarray:
     """The values of `ref` for a table `[*axes, steps]`: all its states if it is one of the axes,
     and otherwise those observed."""
     if ref not in axes:
         return rows.read(ref)
-    return np.arange(view.size(ref)).reshape(-1, *[1] * (len(axes) - axes.index(ref)))
+    return np.arange(pattern.size(ref)).reshape(-1, *[1] * (len(axes) - axes.index(ref)))
 
 
 def flat_state(states: Sequence[Any], sizes: Sequence[int], zero: Any) -> Any:

@@ -11,33 +11,33 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dbnkit.cpds.moments import Moments
-from dbnkit.cpds.residuals import Plain, Roots
+from dbnkit.cpds.potentials import Potential, flat_state, grid
+from dbnkit.cpds.regression.moments import Moments
+from dbnkit.cpds.regression.residuals import Plain, Sufficient
 from dbnkit.cpds.special import readable
-from dbnkit.cpds.terms import Term, flat_state, grid
-from dbnkit.network.factors import View
+from dbnkit.network.factors import Pattern
 from dbnkit.network.observations import Rows
 from dbnkit.network.variables import Ref
 
 if TYPE_CHECKING:
-    from dbnkit.cpds.regression import Regression
+    from dbnkit.cpds.regression.base import Regression
 
 
-class Switching(Term):
+class Switching(Potential):
     """Groups the steps by their observed parents. Each group can be in H states of the CPD."""
 
     cpd: Regression
 
-    def __init__(self, cpd: Regression, view: View, rows: Rows) -> None:
+    def __init__(self, cpd: Regression, pattern: Pattern, rows: Rows) -> None:
         self.cpd, self.count = cpd, rows.count
         self.complete = cpd.normal and not rows.data.gappy(cpd.child)
         discrete = [ref for ref in cpd.given if not ref.continuous]
-        axes = view.axes(*discrete)
-        self.shape = tuple(map(view.size, axes))
+        axes = pattern.axes(*discrete)
+        self.shape = tuple(map(pattern.size, axes))
         # A state's flat index is a latent part, one for each of H entries, plus an observed part.
         latent, observed = (
             flat_state(
-                [grid(r, axes, view, rows) if (r in axes) == side else 0 for r in discrete],
+                [grid(r, axes, pattern, rows) if (r in axes) == side else 0 for r in discrete],
                 cpd.parent_shape,
                 np.zeros(size, np.int64),
             ).ravel()
@@ -56,9 +56,9 @@ class Switching(Term):
         parts = (group.log_probs(states) for states, group in self.groups)
         return reduce(add, parts).view(*self.shape, self.count)
 
-    def statistics(self, weights: Tensor) -> Roots:
+    def statistics(self, weights: Tensor) -> Sufficient:
         count, width = math.prod(self.cpd.parent_shape), 1 + len(self.cpd.centre)
-        total = Roots(weights.new_zeros(count, width, width), *weights.new_zeros(2, count))
+        total = Sufficient(weights.new_zeros(count, width, width), *weights.new_zeros(2, count))
         for states, group in self.groups:
             total.put(states, group.statistics(states, weights.reshape(-1, self.count)))
         return total
@@ -67,10 +67,10 @@ class Switching(Term):
 class QuickNormal:
     """The table of `Switching` in a few calls of NumPy, for a stream's rows without gaps."""
 
-    def __init__(self, cpd: Regression, view: View) -> None:
-        self.cpd, self.view = cpd, view
+    def __init__(self, cpd: Regression, pattern: Pattern) -> None:
+        self.cpd, self.pattern = cpd, pattern
         self.discrete = [ref for ref in cpd.given if not ref.continuous]
-        self.axes = view.axes(*self.discrete)
+        self.axes = pattern.axes(*self.discrete)
 
     def __call__(self, rows: Rows) -> np.ndarray | None:
         cpd, (centre, offset, slopes, constant) = self.cpd, self._arrays
@@ -83,7 +83,7 @@ class QuickNormal:
         logs = constant - np.einsum("sdn,sdn->sn", white, white) / 2
         if len(self.axes) == len(self.discrete):
             return logs.reshape(*cpd.parent_shape, -1)
-        states = [grid(ref, self.axes, self.view, rows) for ref in self.discrete]
+        states = [grid(ref, self.axes, self.pattern, rows) for ref in self.discrete]
         return logs[flat_state(states, cpd.parent_shape, 0), np.arange(rows.count)]
 
     @cached_property

@@ -33,7 +33,7 @@ _SHARED = (torch.nn.Module, Program, Table, Variable, FunctionType)
 _ALIGNMENT = 64
 
 
-class Shelf:
+class BatchCache:
     """Holds batches, of which at most `budget` bytes stay in memory. None means no limit."""
 
     def __init__(self, budget: int | None) -> None:

@@ -11,13 +11,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dbnkit.cpds.residuals import Gaps, Plain, Roots, by_gaps, design_matrix, squared_norms
-from dbnkit.cpds.special import large_empty
-from dbnkit.cpds.tsqr import gram_root
+from dbnkit.cpds.regression.residuals import (
+    Gaps,
+    Plain,
+    Sufficient,
+    by_gaps,
+    design_matrix,
+    squared_norms,
+)
+from dbnkit.cpds.regression.tsqr import gram_root
+from dbnkit.cpds.special import large_empty, like
 from dbnkit.network.observations import Rows
 
 if TYPE_CHECKING:
-    from dbnkit.cpds.regression import Regression
+    from dbnkit.cpds.regression.base import Regression
 
 # Second moments lose about |M|^2 times the unit roundoff, with M in a basis that whitens the
 # data. A state past this bound, which keeps ten digits, is computed from the rows themselves.
@@ -50,7 +57,7 @@ class Moments:
             gram.diagonal().add_(1e-10 * gram.trace())
             self.basis = torch.linalg.cholesky(gram, upper=True)
             to_basis = torch.linalg.solve_triangular(
-                self.basis, torch.eye(width).to(gram), upper=True
+                self.basis, torch.eye(width, **like(gram)), upper=True
             )
             self.data, squares = (self._row_moments if self.cached else self._white_rows)(to_basis)
             if squares <= 2 * steps * width:
@@ -79,7 +86,7 @@ class Moments:
             log_probs[inexact] = self.plain.log_probs(states[inexact])
         return log_probs
 
-    def statistics(self, states: Tensor, weights: Tensor) -> Roots:
+    def statistics(self, states: Tensor, weights: Tensor) -> Sufficient:
         whiten, error = self._whitening(states)
         gram = weights.new_zeros(len(weights), *self.basis.shape)  # only its lower half is read
         if self.cached:
@@ -90,7 +97,7 @@ class Moments:
         count = gram[:, 0, 0] * self.basis[0, 0] ** 2
         for correction in self.corrections:
             gram += correction.gram(states, whiten, weights)
-        roots = Roots(gram_root(gram) @ self.basis, count, torch.zeros_like(count))
+        roots = Sufficient(gram_root(gram) @ self.basis, count, torch.zeros_like(count))
         # A state whose steps lie far out in the basis loses more.
         extent = gram.diagonal(dim1=1, dim2=2).mean(-1) / count
         if (inexact := error * extent.nan_to_num().clamp_min(1) > MOMENT_BOUND).any():
@@ -144,7 +151,7 @@ class _Correction:
     def __init__(self, cpd: Regression, rows: Rows, to_basis: Tensor) -> None:
         self.cpd, self.rows, self.gaps = cpd, rows, Gaps(cpd, rows)
         self.white = _filled_design(cpd, rows) @ to_basis
-        # The C channels that are ever missing, and the places of each pattern's m among them.
+        # The C channels that are ever missing, and the places of each kind's m among them.
         self.channels, self.places = self.gaps.channels.unique(return_inverse=True)
         self.directions = to_basis[-cpd.child.size :][self.channels]
 
@@ -162,10 +169,10 @@ class _Correction:
         )
         covariance = spread.mT @ spread
         move = self._moves(whiten, covariance)[1]
-        places = self.places[self.gaps.pattern].expand_as(move)
+        places = self.places[self.gaps.kind].expand_as(move)
         moves = move.new_zeros(*weights.shape, size).scatter_(-1, places, move)
         weighted = (moves * weights[..., None]).mT
-        mass = weights.new_zeros(spread.shape[:2]).index_add_(1, self.gaps.pattern, weights)
+        mass = weights.new_zeros(spread.shape[:2]).index_add_(1, self.gaps.kind, weights)
         pairs = (self.places[:, :, None] * size + self.places[:, None]).flatten()
         square = (weighted @ moves).flatten(1)
         square.index_add_(1, pairs, (covariance * mass[..., None, None]).flatten(1))
@@ -177,8 +184,8 @@ class _Correction:
         """Half the distance's slope along each missing channel, and the move that zeroes it."""
         slopes = (whiten @ self.directions.T).mT @ whiten
         pulls = (slopes.flatten(0, 1) @ self.white.T).view(*slopes.shape[:2], -1).mT
-        pull = pulls.gather(-1, self.places[self.gaps.pattern].expand(len(whiten), -1, -1))
-        return pull, -(covariance[:, self.gaps.pattern] * pull[..., None, :]).sum(-1)
+        pull = pulls.gather(-1, self.places[self.gaps.kind].expand(len(whiten), -1, -1))
+        return pull, -(covariance[:, self.gaps.kind] * pull[..., None, :]).sum(-1)
 
 
 def _filled_design(cpd: Regression, rows: Rows, part: slice | np.ndarray = slice(None)) -> Tensor:

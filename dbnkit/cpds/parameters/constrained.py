@@ -14,13 +14,13 @@ from dbnkit.errors import DeclarationError
 ROW_SUM_TOLERANCE = 1e-6
 
 
-class Slot(torch.nn.Module):
+class Constrained(torch.nn.Module):
     """A real array `[*batch, *event]`, with one `event` for each state of the parents.
 
     Attributes:
         raw: The unconstrained tensor that optimisers move.
         tied: Whether one value serves every state of the parents.
-        shared: Whether another CPD holds this slot too.
+        shared: Whether another CPD holds this parameter too.
         placeholder: What `raw` held when nobody had chosen a value yet; None once somebody has.
     """
 
@@ -108,7 +108,7 @@ class Slot(torch.nn.Module):
         return torch.allclose(value, value[(0,) * len(self.batch)], rtol=1e-12, atol=0)
 
 
-class Scalar(Slot):
+class Scalar(Constrained):
     """One number for each state of the parents. A single number serves them all."""
 
     broadcasts = True
@@ -136,7 +136,7 @@ class Probability(Scalar):
         return None if ((value > 0) & (value <= 1)).all() else "must be above 0 and at most 1"
 
 
-class Simplex(Slot):
+class Simplex(Constrained):
     """Rows of probabilities. Zeros are kept out of the logits, so no optimiser can lift one."""
 
     support: Tensor
@@ -178,7 +178,7 @@ class Simplex(Slot):
         return int((self.support.sum(-1) - 1).sum())
 
 
-class Covariance(Slot):
+class Covariance(Constrained):
     """A positive-definite matrix, stored as the logs of its Cholesky factor's diagonal and,
     unless it is `diagonal`, the ratios of the other entries to their row's diagonal one."""
 
@@ -241,7 +241,7 @@ class Covariance(Slot):
         return self.raw.numel() if self.diagonal else self.raw.numel() // size * (size + 1) // 2
 
 
-class Constant(Slot):
+class Constant(Constrained):
     """A value that the declaration rules out learning or setting, for the given `reason`."""
 
     value: Tensor

@@ -11,10 +11,10 @@ import numpy as np
 
 from dbnkit.cpds.base import CPD
 from dbnkit.cpds.parametrised import parameters_fixed
-from dbnkit.cpds.terms import Fixed
-from dbnkit.learning.shelf import Shelf
-from dbnkit.learning.steps import Statistics, accumulate, collect, learners
-from dbnkit.learning.tally import Tally
+from dbnkit.cpds.potentials import Fixed
+from dbnkit.learning.batch_cache import BatchCache
+from dbnkit.learning.em import Statistics, accumulate, e_step, learners
+from dbnkit.learning.running_moments import RunningMoments
 from dbnkit.network.values import Columns
 from dbnkit.runtime.backends import FIT
 from dbnkit.runtime.batch import Batch
@@ -27,8 +27,8 @@ from dbnkit.shards import lengths_of
 RESERVE = 3 * 2**29
 
 
-class Corpus:
-    """Sequences in this process. Every result is a sum over them, so corpora can be combined.
+class TrainingSet:
+    """Sequences in this process. Every result is a sum over them, so training sets can be combined.
 
     They are bound when statistics are first asked for. By then, the CPDs must have adapted to
     their scale.
@@ -36,20 +36,22 @@ class Corpus:
 
     def __init__(self, engine: Engine, sequences: Sequence[Columns], ids: list[str]) -> None:
         self.engine, self.sequences, self.ids = engine, sequences, ids
-        self._settled: set[CPD] = set()
+        self._fixed: set[CPD] = set()
 
     @cached_property
-    def batches(self) -> Shelf:
+    def batches(self) -> BatchCache:
         engine = self.engine
         one_shard = sum(lengths_of(self.sequences)) <= engine.shard_steps
-        shelf = Shelf(None if one_shard else max(engine.memory_limit - RESERVE, 0))
+        cache = BatchCache(None if one_shard else max(engine.memory_limit - RESERVE, 0))
         for batch in engine.batches(self.sequences, FIT, reused=True):
-            shelf.add(batch)
+            cache.add(batch)
             del batch  # or it would still be held while the next is bound
-        return shelf
+        return cache
 
-    def tally(self) -> Tally:
-        return reduce(add, (Tally.of(self.engine.net, sequence) for sequence in self.sequences))
+    def moments(self) -> RunningMoments:
+        return reduce(
+            add, (RunningMoments.of(self.engine.net, sequence) for sequence in self.sequences)
+        )
 
     def checksum(self) -> int:
         """A number that tells these sequences, under these ids, from others. Checkpoints hold
@@ -67,43 +69,44 @@ class Corpus:
 
         One that does see something latent in these sequences has None.
         """
-        cpds = {c for c in learners(self.engine.net) if c._settles and not c.unsolved()}
+        cpds = {c for c in learners(self.engine.net) if c._closed_form and not c.unsolved()}
         total: Statistics = {}
         with parameters_fixed():
             for batch in self.batches:
                 chunks = [chunk for segment in batch.segments for chunk in segment.chunks]
                 constants = {t: c.rows.count for c in chunks for t in c.constants.values()}
-                for term in batch.terms():
-                    if term.cpd is None or term.cpd not in cpds:
+                for potential in batch.potentials():
+                    if potential.cpd is None or potential.cpd not in cpds:
                         continue
-                    if term in constants and term.complete:
-                        certain = term.cpd.centre.new_ones(constants[term])
-                        accumulate(total, term.cpd, term.statistics(certain))
+                    if potential in constants and potential.complete:
+                        certain = potential.cpd.centre.new_ones(constants[potential])
+                        accumulate(total, potential.cpd, potential.statistics(certain))
                     else:
-                        total[term.cpd] = None
-                        cpds.remove(term.cpd)
+                        total[potential.cpd] = None
+                        cpds.remove(potential.cpd)
         return total
 
-    def expect(self, wanted: list[CPD], settled: Sequence[CPD] = ()) -> tuple[float, Statistics]:
-        """The E-step: the log-likelihood, and the expected statistics of the wanted CPDs.
+    def fix(self, cpds: list[CPD]) -> None:
+        """Promise that these CPDs will not change again, so that their tables can be kept."""
+        if not self._fixed.issuperset(cpds):
+            self._fixed.update(cpds)
+            with parameters_fixed():
+                self.batches.edit(self._keep_tables)
 
-        The `settled` CPDs will not change again, so their terms are computed only once.
-        """
+    @parameters_fixed()
+    def expect(self, wanted: list[CPD]) -> tuple[float, Statistics]:
+        """The log-likelihood, and the expected statistics of the wanted CPDs."""
         log_likelihood = 0.0
         total: Statistics = {}
-        with parameters_fixed():
-            if not self._settled.issuperset(settled):
-                self._settled.update(settled)
-                self.batches.edit(self._settle)
-            for batch in self.batches:
-                inference = Inference(batch, self.engine.sum)
-                require_possible(self.engine, inference, self.ids)
-                log_likelihood += float(inference.log_likelihood.sum())
-                collect(inference, wanted, total)
+        for batch in self.batches:
+            inference = Inference(batch, self.engine.sum)
+            require_possible(self.engine, inference, self.ids)
+            log_likelihood += float(inference.log_likelihood.sum())
+            e_step(inference, wanted, total)
         return log_likelihood, total
 
-    def _settle(self, batch: Batch) -> None:
+    def _keep_tables(self, batch: Batch) -> None:
         for group in batch.groups():
-            for table, term in group.items():
-                if term.cpd in self._settled:
-                    group[table] = Fixed(term.evaluate())
+            for table, potential in group.items():
+                if potential.cpd in self._fixed:
+                    group[table] = Fixed(potential.evaluate())

@@ -1,0 +1,1 @@
+"""What the parameters of all CPDs share: constraints, copies, and numerical maximisation."""

@@ -1,0 +1,1 @@
+"""What Gaussians and autoregressions share: their densities, statistics and M-step."""
