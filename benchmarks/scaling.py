@@ -1,6 +1,6 @@
 """How dbnkit's own cost grows with the job, on simulated data. It needs no peer.
 
-python -m benchmarks.scaling [ragged growth gaps stream help compile]
+python -m benchmarks.scaling [ragged growth gaps stream help]
 """
 
 import multiprocessing
@@ -8,7 +8,6 @@ import subprocess
 import sys
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
-from unittest import mock
 
 import numpy as np
 import torch
@@ -25,7 +24,6 @@ from benchmarks.timing import (
     print_row,
     seconds,
 )
-from dbnkit.compiler.program import Function
 
 
 def compare(title: str, first: float, second: float, unit=duration) -> None:
@@ -33,6 +31,8 @@ def compare(title: str, first: float, second: float, unit=duration) -> None:
 
 
 def iterations(**fits: Dbnkit) -> list[float]:
+    for fit in fits.values():
+        fit.em(1)()
     times = per_iteration({name: (fit.em, 10) for name, fit in fits.items()})
     return [each for each, _ in times.values()]
 
@@ -66,6 +66,8 @@ def _grown(what: str, factor: int) -> tuple[float, float]:
         return sms_var(*sizes)
 
     job(0.1).em(1)()
+    if what == "limit":  # each limit has loops of its own, to be compiled beforehand
+        job(factor).em(1)()
     fit = job(factor).em(3)
     Path("/proc/self/clear_refs").write_text("5")  # Linux forgets this process's peak so far
     before = _peak_megabytes()
@@ -121,28 +123,7 @@ def help_() -> None:
     compare("`import torch`, then `dbnkit --help`", *times.values())
 
 
-def compile_() -> None:
-    """torch.compile on the emitted steps. It needs a C++ compiler."""
-    original, compiled = Function.prepare.func, {}
-
-    def prepare(function: Function):
-        plain = compiled.setdefault(function.source, original(function))
-        return lambda *given: torch.compile(plain(*given), dynamic=True)
-
-    job = workloads.hmm(500, 1000, 8, 8)
-    for task in ("smooth", "viterbi"):
-        run = getattr(Dbnkit(job.network(), job.data), task)()
-        eager = best_times({task: run}, 3)[task]
-        with mock.patch.object(Function, "prepare", property(prepare)):
-            first, later = seconds(run), best_times({task: run}, 3)[task]
-        compare(
-            f"HMM {task}: as it is, then with torch.compile (first call {first:.0f} s)",
-            eager,
-            later,
-        )
-
-
-PARTS = {part.__name__.strip("_"): part for part in (ragged, growth, gaps, stream, help_, compile_)}
+PARTS = {part.__name__.strip("_"): part for part in (ragged, growth, gaps, stream, help_)}
 
 
 def main() -> None:

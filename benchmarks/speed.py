@@ -7,20 +7,21 @@ Wherever the model is the same, the likelihoods must agree before anything is ti
 """
 
 import math
+import os
 import subprocess
 import sys
+import tempfile
 from collections.abc import Callable
 from functools import partial
 from importlib.metadata import version
-
-import torch
+from pathlib import Path
 
 import dbnkit as dk
 from benchmarks import workloads
 from benchmarks.contenders import Dbnkit, Dynamax, Hmmlearn, Pomegranate
 from benchmarks.timing import best_times, chosen, duration, hardware, per_iteration, print_row
 
-OURS = ("dbnkit", "float32")
+OURS = ("dbnkit", "torch")
 PEERS = {"dynamax": Dynamax, "hmmlearn": Hmmlearn, "pomegranate": Pomegranate}
 HMMS = {
     "8": (500, 1000, 8, 8),
@@ -28,13 +29,20 @@ HMMS = {
     "long": (1, 500_000, 4, 2),
     "wide": (1, 50_000, 32, 2),
     "one-way": (1, 10_000, 32, 2, True),
+    "small": (10, 200, 3, 2),
 }
 
 
-def contenders(job, peers, net=None, data=None, same_model=True) -> dict:
+def ours(net: dk.DBN, data: list[dict], backend: str = "auto") -> dict:
+    return {
+        "dbnkit": Dbnkit(net, data, backend=backend),
+        "torch": Dbnkit(net, data, backend="torch"),
+    }
+
+
+def contenders(job, peers, net=None, data=None, same_model=True, backend="auto") -> dict:
     net, data = net or job.network(), data or job.data
-    Dbnkit(net, data[:1]).em(1)()  # the first fit of a process imports a few modules
-    found = {"dbnkit": Dbnkit(net, data), "float32": Dbnkit(net, data, dtype=torch.float32)}
+    found = ours(net, data, backend)
     found |= {name: PEERS[name](job) for name in peers}
     expected = (found["dbnkit"] if same_model else Dbnkit(job.network(), job.data)).log_likelihood()
     for name in peers:
@@ -43,17 +51,27 @@ def contenders(job, peers, net=None, data=None, same_model=True) -> dict:
     return found
 
 
-def em(found: dict) -> dict:
-    times = per_iteration({name: (c.em, 10 if name in OURS else 2) for name, c in found.items()})
+def em(found: dict, scale: int = 1) -> dict:
+    found["dbnkit"].em(1)()  # which compiles its loops
+    times = per_iteration(
+        {n: (c.em, scale * (10 if n == "dbnkit" else 2)) for n, c in found.items()}
+    )
     return {name: each for name, (each, _) in times.items()} | {"set-up": times["dbnkit"][1]}
 
 
-def sms_var() -> dict:
+def query(found: dict, name: str) -> dict:
+    calls = {contender: getattr(each, name)() for contender, each in found.items()}
+    calls["dbnkit"]()
+    return best_times(calls)
+
+
+def sms_var(whole: bool) -> dict:
     job, modes = workloads.flights(200, 1000)
     data = [{"mode": mode, "sensors": y} for mode, y in zip(modes, job.values, strict=True)]
     net = dk.models.sms_var(32, 5, 31)
     net["sensors"].weights = job.weights
-    return em(contenders(job, ["dynamax"], net, data, same_model=False))
+    found = contenders(job, ["dynamax"], net, data, same_model=False)
+    return best_times({name: each.em(20) for name, each in found.items()}) if whole else em(found)
 
 
 def ar_hmm() -> dict:
@@ -64,14 +82,64 @@ def hmm(size: str, task: str) -> dict:
     # pomegranate loops over time in Python, and takes minutes on one long sequence.
     peers = [name for name in PEERS if HMMS[size][0] > 1 or name != "pomegranate"]
     found = contenders(workloads.hmm(*HMMS[size]), peers)
-    return em(found) if task == "em" else best_times({n: c.viterbi() for n, c in found.items()})
+    return em(found) if task == "em" else query(found, task)
+
+
+def small(task: str) -> dict:
+    """One call is too short to time, so each contender makes many."""
+    found = contenders(workloads.hmm(*HMMS["small"]), ["hmmlearn"], backend="numba")
+    if task == "em":
+        return em(found, scale=20)
+    calls = {name: each.viterbi() for name, each in found.items()}
+    times = best_times(
+        {n: lambda call=call: [call() for _ in range(100)] for n, call in calls.items()}
+    )
+    return {name: total / 100 for name, total in times.items()}
+
+
+def structure(declare: Callable[[], dk.DBN], n: int, steps: int) -> dict:
+    """No peer has these models."""
+    return em(ours(declare(), workloads.regimes(n, steps)))
+
+
+def per_row(starts: dict[str, Callable], rows: list) -> dict:
+    """The time of one update of a stream, from a new one's start."""
+
+    def follow(start: Callable) -> None:
+        live = start()
+        for row in rows:
+            live.update(row)
+
+    times = best_times({name: partial(follow, start) for name, start in starts.items()})
+    return {name: total / len(rows) for name, total in times.items()}
+
+
+def stream(net: dk.DBN, sequence: dict) -> dict:
+    rows = [dict(zip(sequence, row, strict=True)) for row in zip(*sequence.values(), strict=True)]
+    return per_row({name: each.model.stream for name, each in ours(net, []).items()}, rows)
+
+
+def stream_flight() -> dict:
+    job, modes = workloads.flights(1, 2000, runs=60)
+    return stream(dk.models.sms_var(32, 5, 31), {"mode": modes[0], "sensors": job.values[0]})
+
+
+def monitor() -> dict:
+    from dbnkit.flights.simulator import simulate
+
+    fleet = simulate(21, seed=0).recordings
+    with tempfile.TemporaryDirectory() as folder:
+        dk.anomaly.Detector().fit(fleet[1:]).save(file := Path(folder, "model.dbn"))
+        backends = zip(OURS, ("auto", "torch"), strict=True)
+        starts = {n: dk.anomaly.Detector.load(file, backend=b).stream for n, b in backends}
+    return per_row(starts, fleet[:1].to_frame().to_dict("records"))
 
 
 def factorial() -> dict:
     net, flat = workloads.factorial(32, 200, chains=4, states=6)
     # pomegranate is left out: it would hold 6,400 tables of 1,296 x 1,296 at once.
     found = contenders(flat, ["dynamax", "hmmlearn"], net)
-    return best_times({name: each.smooth() for name, each in found.items()})
+    return query(found, "smooth")
 
 
 COLD = {
@@ -90,7 +158,8 @@ COLD = {
 
 
 def first_fit() -> dict:
-    """From the declaration to the fitted model, in a new process that has done its imports."""
+    """From the declaration to the fitted model, in a new process that has done its imports, and
+    has nothing in its cache."""
 
     def cold(imports: str, work: str) -> float:
         script = (
@@ -98,40 +167,64 @@ def first_fit() -> dict:
             f"values = hmm(10, 200, 3, 2).values\nbegan = time.perf_counter()\n{work}\n"
             "print(time.perf_counter() - began)"
         )
-        return float(subprocess.check_output([sys.executable, "-c", script]))
+        with tempfile.TemporaryDirectory() as cache:
+            environment = os.environ | {"DBNKIT_CACHE_DIR": cache}
+            return float(subprocess.check_output([sys.executable, "-c", script], env=environment))
 
     return {name: min(cold(*parts) for _ in range(3)) for name, parts in COLD.items()}
 
 
-JOBS: dict[str, tuple[str, float | None, Callable[[], dict]]] = {
-    "sms-var": ("SMS-VAR EM iteration, beside an AR-HMM's", 15, sms_var),
-    "ar-hmm": ("AR-HMM EM iteration", 2, ar_hmm),
-    "em-8": ("HMM EM iteration, 8 states", 3, partial(hmm, "8", "em")),
-    "em-64": ("HMM EM iteration, 64 states", 4, partial(hmm, "64", "em")),
-    "em-long": ("HMM EM iteration, one long sequence", 1.2, partial(hmm, "long", "em")),
-    "viterbi-8": ("Viterbi, 8 states", 1, partial(hmm, "8", "viterbi")),
-    "viterbi-64": ("Viterbi, 64 states", 1, partial(hmm, "64", "viterbi")),
-    "viterbi-long": ("Viterbi, one long sequence", 1, partial(hmm, "long", "viterbi")),
-    "factorial": ("Factorial smoothing, beside the flattened model", 5, factorial),
-    "first-fit": ("Declaration to fitted model, with compilation", 3, first_fit),
-    "em-wide": ("HMM EM iteration, one sequence, 32 states", None, partial(hmm, "wide", "em")),
-    "viterbi-wide": ("Viterbi, one sequence, 32 states", None, partial(hmm, "wide", "viterbi")),
-    "em-one-way": ("HMM EM iteration, left to right", None, partial(hmm, "one-way", "em")),
-    "viterbi-one-way": ("Viterbi, left to right", None, partial(hmm, "one-way", "viterbi")),
+STRUCTURES = {
+    "hsmm": ("HSMM", partial(dk.models.hsmm, 4, 3, limit=100)),
+    "hidden-sms-var": ("Hidden SMS-VAR", partial(dk.models.hidden_sms_var, 3, 3)),
+    "hierarchical": ("Hierarchical HMM", partial(dk.models.hierarchical_hmm, 4, 3)),
+}
+SIZES = {
+    "8": "8 states",
+    "64": "64 states",
+    "long": "one long sequence",
+    "wide": "one sequence, 32 states",
+    "one-way": "left to right",
+}
+JOBS: dict[str, tuple[str, Callable[[], dict]]] = {
+    "sms-var": ("SMS-VAR EM iteration, beside an AR-HMM's", partial(sms_var, whole=False)),
+    "sms-var-fit": ("The same, a whole fit of 20 iterations", partial(sms_var, whole=True)),
+    "ar-hmm": ("AR-HMM EM iteration", ar_hmm),
+    **{f"em-{k}": (f"HMM EM iteration, {v}", partial(hmm, k, "em")) for k, v in SIZES.items()},
+    "em-small": ("HMM EM iteration, small, with numba", partial(small, "em")),
+    **{f"viterbi-{k}": (f"Viterbi, {v}", partial(hmm, k, "viterbi")) for k, v in SIZES.items()},
+    "viterbi-small": ("Viterbi, small, with numba", partial(small, "viterbi")),
+    "factorial": ("Factorial smoothing, beside the flattened model", factorial),
+    "first-fit": ("Declaration to fitted model, with compilation", first_fit),
+    **{
+        f"{key}-{n}": (f"{title} EM iteration, {n} x {steps:,}", partial(structure, net, n, steps))
+        for key, (title, net) in STRUCTURES.items()
+        for n, steps in ((1, 5000), (20, 500))
+    },
+    "stream-hmm": (
+        "A stream's step, HMM",
+        lambda: stream(dk.models.hmm(4, 3), *workloads.regimes(1, 2000)),
+    ),
+    "stream-hsmm": (
+        "A stream's step, HSMM",
+        lambda: stream(STRUCTURES["hsmm"][1](), *workloads.regimes(1, 2000)),
+    ),
+    "stream-sms-var": ("A stream's step, SMS-VAR", stream_flight),
+    "monitor": ("A monitor's row", monitor),
 }
 
 
 def main() -> None:
     jobs = chosen(__doc__, JOBS, "job")
-    print(hardware() + "; " + ", ".join(f"{p} {version(p)}" for p in ("torch", "jax", *PEERS)))
-    columns = [*OURS, "set-up", *PEERS]
-    print_row(["Job", *columns, "Ratio", "Aim"], header=True)
-    for title, aim, measure in map(JOBS.__getitem__, jobs):
+    libraries = ("torch", "numba", "jax", *PEERS)
+    print(hardware() + "; " + ", ".join(f"{name} {version(name)}" for name in libraries))
+    columns = ["dbnkit", "set-up", "torch", *PEERS]
+    print_row(["Job", *columns, "Ratio"], header=True)
+    for title, measure in map(JOBS.__getitem__, jobs):
         times = measure()
-        ratio = min(times[name] for name in PEERS if name in times) / times["dbnkit"]
         cells = [duration(times[name]) if name in times else "" for name in columns]
-        verdict = "" if aim is None else f"{aim}x" + ", missed" * (ratio < aim)
-        print_row([title, *cells, f"{ratio:.3g}x", verdict])
+        peers = [times[name] for name in PEERS if name in times]
+        print_row([title, *cells, f"{min(peers) / times['dbnkit']:.3g}x" if peers else ""])
 
 
 if __name__ == "__main__":

@@ -61,6 +61,16 @@ def hmm(n: int, steps: int, states: int, channels: int, one_way: bool = False) -
     return Switching(np.full(states, 1 / states), transitions, means, noise, None, values)
 
 
+def regimes(n: int, steps: int) -> list[dict]:
+    """Three channels that stay near one of four means for about 20 steps at a time."""
+    rng = np.random.default_rng(0)
+    means = 2 * rng.normal(size=(4, 3))
+    runs = ((rng.integers(1, 4, steps).cumsum() % 4, 1 + rng.poisson(20, steps)) for _ in range(n))
+    return [
+        {"sensors": means[np.repeat(*run)[:steps]] + rng.normal(size=(steps, 3))} for run in runs
+    ]
+
+
 def flights(
     n: int,
     steps: int,

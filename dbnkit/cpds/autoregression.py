@@ -92,10 +92,9 @@ class VARGaussian(Regression):
     def _implied_parents(self) -> tuple[Ref, ...]:
         return tuple(self.child.lag(lag) for lag in range(1, self.lags + 1))
 
-    def _fit_mean(self, root: Tensor, visited: Tensor, weights_too: bool = True) -> None:
+    def _fit_mean(self, root: Tensor, visited: Tensor, weights_too: bool = True) -> Tensor:
         if self.max_radius is None or not self.constrained("weights").solvable:
-            super()._fit_mean(root, visited)
-            return
+            return super()._fit_mean(root, visited)
 
         def refit(weights: Tensor) -> Tensor:
             """Take these weights with their best bias. Returns each state's misfit."""
@@ -108,6 +107,7 @@ class VARGaussian(Regression):
         super()._fit_mean(root, visited)
         new = self._stabilised()
         refit(torch.where((refit(new) < refit(old))[..., None, None], new, old))
+        return root @ self._residual_map().mT
 
     def _stabilised(self) -> Tensor:
         """The weights, with lag k scaled by c^k, which scales every eigenvalue by c."""

@@ -104,7 +104,8 @@ class Categorical(CPD):
         if parameter.solvable:
             counts = (statistics + self.pseudo_counts) * parameter.support
             totals = counts.sum(-1, keepdim=True)
-            parameter.assign(torch.where(totals > 0, counts / totals, parameter()))
+            probs = counts / totals
+            parameter.assign(probs if totals.all() else torch.where(totals > 0, probs, parameter()))
 
     def _sampler(self) -> Tabular:
         return Tabular(self.given, self.log_probs().exp().reshape(-1, self.child.size))

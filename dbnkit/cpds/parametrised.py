@@ -106,7 +106,7 @@ class Parametrised(torch.nn.Module):
             parameter.choose(given)
 
     def constrained(self, name: str) -> Any:
-        return self.slots[name]
+        return self._modules["slots"]._modules[name]  # type: ignore[union-attr]
 
     def locate(self, name: str) -> tuple[Parametrised, str] | None:
         """The module that holds a declared parameter, and its name there."""

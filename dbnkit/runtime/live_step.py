@@ -38,7 +38,7 @@ class LiveStep:
         self.shared = {t: self._evaluate(t, rows) for t in program.tables if t.shared}
         self._varying = [table for table in program.tables if not table.shared]
         self._prepared: dict[Function, Callable[..., Tensor]] = {}
-        self._remembered: dict[tuple, Tensor] = {}
+        self._remembered: dict[tuple, np.ndarray] = {}
         self._on_host = (
             bool(engine.passes) and readable(probe := engine.sum.ones(1)) and probe.is_cpu
         )
@@ -80,8 +80,8 @@ class LiveStep:
         if key not in self._remembered:
             if len(self._remembered) >= MOST_REMEMBERED:
                 self._remembered.clear()
-            self._remembered[key] = self._evaluate(table, rows)
-        return self._remembered[key]
+            self._remembered[key] = self._evaluate(table, rows).numpy()
+        return torch.from_numpy(self._remembered[key])
 
     @torch.no_grad()
     def _evaluate(self, table: Table, rows: Rows) -> Tensor:

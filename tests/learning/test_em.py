@@ -11,7 +11,7 @@ from dbnkit.models import ar_hmm, hmm, sms_var
 from numpy.testing import assert_allclose
 
 import dbnkit as dk
-from dbnkit.learning import corpus, em
+from dbnkit.learning import em, training_set
 from tests.enumeration import Enumeration
 from tests.networks import known_sms_var, observed, rows
 from tests.runtime.test_numbers import agreement, two_regimes
@@ -225,20 +225,20 @@ def test_one_seed_gives_one_fit_in_every_process(tmp_path, monkeypatch):
 
 
 def test_memory_stays_flat_over_fifty_iterations(monkeypatch):
-    sweeps, tensors, maximize, collect = [], [], em.maximize, corpus.collect
+    inferences, tensors, maximize, collect = [], [], em.m_step, training_set.e_step
 
     def counting(*arguments):
-        assert not any(sweep() for sweep in sweeps), "a sweep outlived its E-step"
-        if len(sweeps) in (5, 50):
+        assert not any(inference() for inference in inferences), "a inference outlived its E-step"
+        if len(inferences) in (5, 50):
             tensors.append(sum(type(each) is torch.Tensor for each in gc.get_objects()))
         maximize(*arguments)
 
-    def noting(sweep, *arguments):
-        sweeps.append(weakref.ref(sweep))
-        collect(sweep, *arguments)
+    def noting(inference, *arguments):
+        inferences.append(weakref.ref(inference))
+        collect(inference, *arguments)
 
-    monkeypatch.setattr(em, "maximize", counting)
-    monkeypatch.setattr(corpus, "collect", noting)
+    monkeypatch.setattr(em, "m_step", counting)
+    monkeypatch.setattr(training_set, "e_step", noting)
     hmm(3, 2).compile().fit([{"sensors": two_regimes()[1]}], max_iter=50, tol=None)
     assert tensors[1] <= tensors[0]
 

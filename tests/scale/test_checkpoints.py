@@ -26,7 +26,7 @@ def unbroken():
 @pytest.fixture
 def m_steps(monkeypatch):
     """Counts the M-steps, presses Ctrl-C at the one numbered `.fatal`, and records every one."""
-    maximize = em.maximize
+    maximize = em.m_step
 
     def counted(statistics):
         counted.count += 1
@@ -35,7 +35,7 @@ def m_steps(monkeypatch):
         maximize(statistics)
 
     counted.count, counted.fatal = 0, None
-    monkeypatch.setattr(em, "maximize", counted)
+    monkeypatch.setattr(em, "m_step", counted)
     monkeypatch.setattr(checkpoint, "WRITING_SHARE", np.inf)
     return counted
 
@@ -65,8 +65,8 @@ def test_a_killed_process_is_resumed(unbroken, tmp_path):
 import itertools, os, signal, sys
 from dbnkit.learning import em
 from tests.scale.fleets import blank, flights
-count, maximize = itertools.count(), em.maximize
-em.maximize = lambda s: os.kill(os.getpid(), signal.SIGKILL) if next(count) == 7 else maximize(s)
+count, maximize = itertools.count(), em.m_step
+em.m_step = lambda s: os.kill(os.getpid(), signal.SIGKILL) if next(count) == 7 else maximize(s)
 blank().fit(flights(), **{JOB}, checkpoint=sys.argv[1])
 """
     root = Path(__file__).parents[2]

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import dbnkit as dk
 from dbnkit import models
-from dbnkit.learning import shelf
+from dbnkit.learning import batch_cache
 from dbnkit.learning.training_set import TrainingSet
 from dbnkit.network.values import check_data
 from dbnkit.shards import cut, divide
@@ -39,13 +39,13 @@ def test_a_fit_from_disk_equals_one_in_memory(declare, gaps):
 
 def test_only_the_budget_stays_in_memory():
     model = blank(memory_limit=TIGHT)
-    corpus = TrainingSet(model.engine, *check_data(model.net, flights()))
-    kept, batches = shelf.BatchCache(100_000), list(corpus.batches)
+    training_set = TrainingSet(model.engine, *check_data(model.net, flights()))
+    kept, batches = batch_cache.BatchCache(100_000), list(training_set.batches)
     for batch in batches:
         kept.add(batch)
     resident = [a for a, b in zip(kept, batches, strict=True) if a is b]
     assert 0 < len(resident) < len(batches)
-    arrays = (part for batch in resident for part in shelf._take_apart(batch)[1])
+    arrays = (part for batch in resident for part in batch_cache._take_apart(batch)[1])
     assert sum(getattr(part, "nbytes", 0) for part in arrays) <= 100_000
 
 
@@ -54,7 +54,7 @@ def test_a_full_disk_is_named_and_leaves_the_model_alone(monkeypatch):
         def write(self, _):
             raise OSError(errno.ENOSPC, "No space left on device")
 
-    monkeypatch.setattr(shelf.tempfile, "TemporaryFile", Full)
+    monkeypatch.setattr(batch_cache.tempfile, "TemporaryFile", Full)
     model = blank(memory_limit=TIGHT)
     with pytest.raises(dk.TooLargeError, match="TMPDIR"):
         model.fit(flights())

@@ -153,8 +153,8 @@ class Simplex(Constrained):
         return self.log().exp()
 
     def encode(self, value: Tensor) -> Tensor:
-        self.register_buffer("support", (value > 0).contiguous())
-        return torch.where(self.support, value, 1.0).log()
+        self._buffers["support"] = support = (value > 0).contiguous()
+        return torch.where(support, value, 1.0).log()
 
     def fault(self, value: Tensor) -> str | None:
         sums = value.sum(-1)

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from dbnkit.cpds.base import CPD, Given, Summary, non_negative
 from dbnkit.cpds.parameters.constrained import Constant, Constrained, Covariance
-from dbnkit.cpds.parametrised import memoised
+from dbnkit.cpds.parametrised import memoised, parameters_fixed
 from dbnkit.cpds.potentials import Potential
 from dbnkit.cpds.regression.residuals import Sufficient
 from dbnkit.cpds.regression.switching import QuickNormal, Switching
@@ -144,10 +144,10 @@ class Regression(CPD):
 
     def maximize(self, statistics: Sufficient) -> None:
         visited = statistics.count > UNVISITED
-        root = self._with_ridge(statistics.root)
-        self._fit_mean(root, visited)
+        root = self._with_ridge(statistics.root) if self.regressors else statistics.root
+        residuals = self._fit_mean(root, visited)
         if self.constrained("covariance").solvable:
-            self._fit_noise(root @ self._residual_map().mT, statistics.count, visited)
+            self._fit_noise(residuals, statistics.count, visited)
 
     def adapt(self, summary: Summary) -> None:
         super().adapt(summary)
@@ -207,9 +207,12 @@ class Regression(CPD):
         rows = math.sqrt(self.ridge) * torch.eye(root.shape[-1], **like(root))[1 : 1 + self._inputs]
         return torch.cat([root, rows.expand(len(root), -1, -1)], -2)
 
-    def _fit_mean(self, root: Tensor, visited: Tensor, weights_too: bool = True) -> None:
-        """Least squares for the change of whichever of the offset and the weights may move."""
-        split, (offset, weights, _) = self._inputs, self.coefficients()
+    def _fit_mean(self, root: Tensor, visited: Tensor, weights_too: bool = True) -> Tensor:
+        """Least squares for the change of whichever of the offset and the weights may move.
+        Returns what it leaves of the rows of `root`: their standardised residuals."""
+        with parameters_fixed():
+            split, (offset, weights, _) = self._inputs, self.coefficients()
+            residuals = root @ self._residual_map().mT
         fit_offset = self.constrained(self.offset_name).solvable
         fit_weights = weights_too and split > 0 and self.constrained("weights").solvable
         ones, inputs = root[..., :1], root[..., 1 : 1 + split]
@@ -217,25 +220,30 @@ class Regression(CPD):
             inputs = inputs + ones * (self.centre / self.scale)[:split]
         columns = [*[ones] * fit_offset, *[inputs] * fit_weights]
         if not columns:
-            return
-        triangle = tsqr([torch.cat([*columns, root @ self._residual_map().mT], -1)])
+            return residuals
+        triangle = tsqr([joined := torch.cat([*columns, residuals], -1)])
         free = triangle.shape[-1] - self.child.size
         change = torch.linalg.solve_triangular(
             triangle[:, :free, :free], triangle[:, :free, free:], upper=True
         ).mT
-        solved = visited & change.isfinite().all(-1).all(-1)
-        change = torch.where(solved[:, None, None], change, 0.0) * self.scale[split:, None]
+        solved = visited & change.sum((1, 2)).isfinite()
+        change = torch.where(solved[:, None, None], change, 0.0)
+        residuals, change = (
+            residuals - joined[..., :free] @ change.mT,
+            change * self.scale[split:, None],
+        )
         if fit_weights:
             step = change[..., -split:] / self.scale[:split]
             self._assign("weights", weights + step)
             offset = offset - step @ self.centre[:split]
         if fit_offset:
             self._assign(self.offset_name, offset + change[..., 0])
+        return residuals
 
     def _fit_noise(self, residuals: Tensor, count: Tensor, visited: Tensor) -> None:
         """The likeliest covariance whose standardised eigenvalues respect the floor."""
         parameter, scale = self.constrained("covariance"), self.scale[self._inputs :, None]
-        old = self.coefficients()[2] / scale
+        old = parameter.cholesky().reshape(len(count), len(scale), len(scale)) / scale
         if parameter.tied:
             residuals, old = residuals.flatten(0, 1)[None], old[:1]
             count, visited = count.sum()[None], visited.any()[None]

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -47,6 +47,7 @@ class Moments:
 
     def __init__(self, cpd: Regression, rows: Rows) -> None:
         self.cpd, self.rows = cpd, rows
+        self._last: tuple[Any, Any, Any] = None, None, None  # an E-step asks for M twice
         width, steps = 1 + len(cpd.centre), len(rows.steps)
         self.upper = tuple(torch.triu_indices(width, width, device=rows.device))
         self.cached = len(self.upper[0]) * rows.count <= MOMENT_MEMORY * steps * width
@@ -106,8 +107,10 @@ class Moments:
 
     def _whitening(self, states: Tensor) -> tuple[Tensor, Tensor]:
         """M in the basis, and for each state the factor by which moments magnify rounding."""
-        whiten = self.cpd.whitening()[0][states] @ self.basis.T
-        return whiten, whiten.square().sum((1, 2))
+        if (every := self.cpd.whitening()[0]) is not self._last[0]:
+            whiten = every[states] @ self.basis.T
+            self._last = every, whiten, whiten.square().sum((1, 2))
+        return self._last[1:]
 
     def _white_rows(self, to_basis: Tensor) -> tuple[Tensor, float]:
         """The rows z in the basis, `[steps, P]`, and the sum of their squares."""

@@ -16,7 +16,8 @@ def tsqr(blocks: Iterable[Tensor]) -> Tensor:
     root = triangles[0]
     if len(triangles) > 1:
         root = torch.linalg.qr(torch.cat(triangles, -2), mode="r").R
-    return torch.nn.functional.pad(root, (0, 0, 0, root.shape[-1] - root.shape[-2]))
+    missing = root.shape[-1] - root.shape[-2]
+    return torch.nn.functional.pad(root, (0, 0, 0, missing)) if missing else root
 
 
 def weighted_root(design: Tensor, weights: Tensor) -> Tensor:
