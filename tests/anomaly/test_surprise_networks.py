@@ -8,7 +8,7 @@ import dbnkit as dk
 from dbnkit.anomaly import Detector
 from dbnkit.anomaly.networks import declare
 from dbnkit.anomaly.surprise import terms
-from dbnkit.anomaly.surprise.envelope import Envelope
+from dbnkit.anomaly.surprise.conditional_gaussian import ConditionalGaussian
 from dbnkit.anomaly.surprise.signals import measured
 from dbnkit.network.values import check_data
 
@@ -97,13 +97,15 @@ def test_terms_of_a_hidden_markov_model_match_a_filter_written_by_hand():
         belief = belief * density / (belief @ density) @ moves
 
 
-def test_the_envelope_conditions_on_the_channels_that_are_present():
+def test_the_gaussian_conditions_on_the_channels_that_are_present():
     rng, y = np.random.default_rng(0), dk.Continuous("y", 4)
-    envelope = Envelope.fit([{y: rng.normal(size=(200, 4)) @ rng.normal(size=(4, 4))}], y, None)
-    covariance = np.linalg.inv(envelope.precision) * np.outer(envelope.scale, envelope.scale)
-    row, centre = np.array([1.0, np.nan, -2.0, np.nan]), envelope.centre[0]
+    gaussian = ConditionalGaussian.fit(
+        [{y: rng.normal(size=(200, 4)) @ rng.normal(size=(4, 4))}], y, None
+    )
+    covariance = np.linalg.inv(gaussian.precision) * np.outer(gaussian.scale, gaussian.scale)
+    row, centre = np.array([1.0, np.nan, -2.0, np.nan]), gaussian.centre[0]
     expected = centre[0] + covariance[0, 2] / covariance[2, 2] * (row[2] - centre[2])
-    assert envelope.expect({y: row[None]}, y, None)[0][0, 0] == pytest.approx(expected)
+    assert gaussian.expect({y: row[None]}, y, None)[0][0, 0] == pytest.approx(expected)
 
 
 def test_a_step_that_the_model_rules_out_ranks_first_and_is_found():

@@ -14,9 +14,9 @@ from typing import NamedTuple
 import numpy as np
 
 from dbnkit.anomaly.surprise.recurrence import (
-    Baseline,
     Calibration,
-    Gauge,
+    FamilyCalibration,
+    RunningBaseline,
     nats,
     sizes,
     steps_in,
@@ -72,7 +72,7 @@ def calibrate(
         normal = peaks <= max(location + SUSPECT * scale, np.median(peaks))
 
     # The wider the fleet is than its model says, the less a far-out block proves.
-    misfit = np.median(np.concatenate([gauge.scale for gauge in calibration.gauges.values()]))
+    misfit = np.median(np.concatenate([each.scale for each in calibration.by_family.values()]))
     limit = location + scale * misfit * max(np.log(len(blocks) / REJECTED), SUSPECT)
     location, scale = _tail(peaks[normal | (peaks <= limit)])
     # That law is a block's, and scores are to be a typical sequence's.
@@ -86,7 +86,7 @@ def _estimate(
 ) -> tuple[Calibration, np.ndarray]:
     """One round, with each block's peak. A `wary` one comes before any has been set aside."""
     usual = [block for block, keep in zip(blocks, normal, strict=True) if keep]
-    baselines, gauges = {}, {}
+    baselines, by_family = {}, {}
     adapted: dict[int, Signals] = {sequence: {} for sequence in fleet}
     for family in next(iter(fleet.values())):
         baselines[family] = _baseline(family, [fleet[i][family][:, a:b] for i, a, b in usual])
@@ -99,15 +99,15 @@ def _estimate(
             lead = min(start, windows[-1])
             signal = adapted[sequence][family][:, start - lead : end]
             maxima.append([size.max(1) for size in sizes(family, signal, windows, lead)])
-        gauges[family] = _gauge(family, windows, np.array(maxima), span, wary)
+        by_family[family] = _calibrate_family(family, windows, np.array(maxima), span, wary)
 
-    calibration = Calibration(baselines, gauges, 0.0, 1.0, span)
+    calibration = Calibration(baselines, by_family, 0.0, 1.0, span)
     scores = {sequence: calibration.scores(signals) for sequence, signals in adapted.items()}
     peaks = np.array([scores[i][a:b].max() - calibration.allowance(b - a) for i, a, b in blocks])
     return calibration, peaks
 
 
-def _baseline(family: Family, pieces: list[np.ndarray]) -> Baseline:
+def _baseline(family: Family, pieces: list[np.ndarray]) -> RunningBaseline:
     """Weigh the fleet against a sequence's own past by how much the pieces differ from each other,
     beyond what chance would give (empirical Bayes)."""
     counts = np.array([(~np.isnan(piece)).sum(1) for piece in pieces])
@@ -119,17 +119,19 @@ def _baseline(family: Family, pieces: list[np.ndarray]) -> Baseline:
     moments = np.ma.array(squares - 2 * means * mean + mean**2, mask=~enough)
     variance = np.ma.median(moments, 0).filled(1.0).clip(0.05)
     if family.in_nats or not enough.any():
-        return Baseline(mean, variance, np.full(2, FIXED))
+        return RunningBaseline(mean, variance, np.full(2, FIXED))
     logs = np.log((squares - means**2) / variance + 0.1)
     logs -= (share * logs).sum(0)
     offsets = ((means - mean) ** 2 / variance - 1 / counts.clip(1))[enough].mean()
     spreads = (logs**2 / 2 - 1 / counts.clip(1))[enough].mean()
-    return Baseline(mean, variance, 1 / np.clip([offsets, spreads], 1 / FIXED, 1 / FEWEST_STEPS))
+    return RunningBaseline(
+        mean, variance, 1 / np.clip([offsets, spreads], 1 / FIXED, 1 / FEWEST_STEPS)
+    )
 
 
-def _gauge(
+def _calibrate_family(
     family: Family, windows: np.ndarray, maxima: np.ndarray, span: float, wary: bool
-) -> Gauge:
+) -> FamilyCalibration:
     """From the blocks' `maxima`, `[blocks, W, C]`. No unit is below that of white noise."""
     units = np.ones(maxima.shape[1:])
     if not family.in_nats:
@@ -138,7 +140,7 @@ def _gauge(
         white = np.sqrt(windows * (1 - 2 / np.pi if family.kind == "spread" else 1))
         units = np.maximum(typical / in_deviations[:, None], white[:, None])
     laws = [_gumbel(each) for each in nats(family, (maxima / units).max(2)).T]
-    return Gauge(windows, units, *np.transpose(laws))
+    return FamilyCalibration(windows, units, *np.transpose(laws))
 
 
 def _gumbel(maxima: np.ndarray) -> tuple[float, float]:

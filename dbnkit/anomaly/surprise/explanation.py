@@ -15,7 +15,7 @@ from dbnkit.anomaly.surprise.names import Names
 from dbnkit.anomaly.surprise.recurrence import Calibration
 from dbnkit.anomaly.surprise.search import Clue, Finding, search
 from dbnkit.anomaly.surprise.signals import Family, Steps
-from dbnkit.anomaly.surprise.switchboard import SWITCHES
+from dbnkit.anomaly.surprise.switch_chains import SWITCHES
 from dbnkit.cpds.hold import Hold
 from dbnkit.model import Model
 from dbnkit.network.variables import Continuous, Ref, Variable
@@ -50,7 +50,7 @@ class Explainer:
         self._steps, self._recording = steps, recording
         followed = {f: each.adapted(steps.signals[f]) for f, each in calibration.baselines.items()}
         self._adapted = {family: pair[0] for family, pair in followed.items()}
-        self._habits = {family: pair[1].T for family, pair in followed.items()}
+        self._running_means = {family: pair[1].T for family, pair in followed.items()}
 
     def events(self, id_: str, threshold: float) -> list[Event]:
         """The events whose scores reach `threshold`, or else the highest, strongest first."""
@@ -107,7 +107,7 @@ class Explainer:
     ) -> Iterator[_Cause]:
         """A channel's mean over some steps, beside what the fleet and its own past suggested."""
         variable, (mean, deviation) = family.variable, self._steps.expected[family]
-        expected = mean[steps] + deviation[steps] * self._habits[family][steps]
+        expected = mean[steps] + deviation[steps] * self._running_means[family][steps]
         pairs = np.stack([self._steps.values[variable][steps, channel], expected[:, channel]], 1)
         if len(pairs := pairs[~np.isnan(pairs).any(1)]):
             readings = (self._names.reading(variable, channel, each) for each in pairs.mean(0))

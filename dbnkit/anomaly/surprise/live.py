@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from dbnkit.anomaly.surprise.recurrence import Baseline, Calibration, student_nats, weigh
+from dbnkit.anomaly.surprise.recurrence import Calibration, RunningBaseline, student_nats, weigh
 from dbnkit.anomaly.surprise.signals import Signals
 
 
@@ -12,11 +12,12 @@ class LiveScorer:
     """Scores the steps of one sequence as they come."""
 
     def __init__(self, calibration: Calibration) -> None:
-        self._calibration, self._families = calibration, list(calibration.gauges)
+        self._calibration, self._families = calibration, list(calibration.by_family)
         baselines = [calibration.baselines[family] for family in self._families]
-        gauges, widths = list(calibration.gauges.values()), [len(each.mean) for each in baselines]
+        families = list(calibration.by_family.values())
+        widths = [len(each.mean) for each in baselines]
         self._starts = np.cumsum([0, *widths[:-1]])
-        self._baseline = Baseline(
+        self._baseline = RunningBaseline(
             np.concatenate([each.mean for each in baselines]),
             np.concatenate([each.variance for each in baselines]),
             np.repeat([each.weights for each in baselines], widths, 0).T[..., None],
@@ -25,15 +26,15 @@ class LiveScorer:
         self._recent, self._steps = np.zeros((calibration.memory, sum(widths))), 0
 
         # Every window is summed for every signal. Each family then reads its own.
-        windows = np.unique(np.concatenate([gauge.windows for gauge in gauges]))
+        windows = np.unique(np.concatenate([each.windows for each in families]))
         self._covers = (np.arange(calibration.memory, 0, -1) <= windows[:, None]).astype(float)
         self._units = np.ones((len(windows), sum(widths)))
-        for gauge, start, width in zip(gauges, self._starts, widths, strict=True):
-            self._units[windows.searchsorted(gauge.windows), start : start + width] = gauge.units
-        self._window = np.concatenate([windows.searchsorted(gauge.windows) for gauge in gauges])
-        self._family = np.repeat(range(len(gauges)), [len(gauge.windows) for gauge in gauges])
-        self._location = np.concatenate([gauge.location for gauge in gauges])
-        self._scale = np.concatenate([gauge.scale for gauge in gauges])
+        for each, start, width in zip(families, self._starts, widths, strict=True):
+            self._units[windows.searchsorted(each.windows), start : start + width] = each.units
+        self._window = np.concatenate([windows.searchsorted(each.windows) for each in families])
+        self._family = np.repeat(range(len(families)), [len(each.windows) for each in families])
+        self._location = np.concatenate([each.location for each in families])
+        self._scale = np.concatenate([each.scale for each in families])
         self._in_nats = np.array([family.in_nats for family in self._families])
         self._one_sided = self._in_nats.repeat(widths)
 

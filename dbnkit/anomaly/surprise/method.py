@@ -18,7 +18,7 @@ from dbnkit.anomaly.surprise.names import Names
 from dbnkit.anomaly.surprise.recurrence import Calibration, Scorer
 from dbnkit.anomaly.surprise.signals import Reference
 from dbnkit.anomaly.surprise.state import describe, rebuild
-from dbnkit.anomaly.surprise.switchboard import SWITCHES, Codebook
+from dbnkit.anomaly.surprise.switch_chains import SWITCHES, Codebook
 from dbnkit.anomaly.surprise.training import train
 from dbnkit.cpds.autoregression import VARGaussian
 from dbnkit.cpds.base import CPD

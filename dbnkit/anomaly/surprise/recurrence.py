@@ -24,8 +24,8 @@ SLICE = 2**12
 
 
 @dataclass(frozen=True)
-class Baseline:
-    """What C signals are like in the fleet, and how far one sequence may have habits of its own.
+class RunningBaseline:
+    """What C signals are like in the fleet, and how far one sequence may differ from it.
 
     A sequence's mean and variance are estimated as it goes, from the fleet's and from its own
     steps. If the fleet's sequences are all alike, the weights are large and nothing moves.
@@ -62,7 +62,7 @@ class Baseline:
 
 
 @dataclass(frozen=True)
-class Gauge:
+class FamilyCalibration:
     """Turns one family's sums, over W windows, into evidence.
 
     Attributes:
@@ -101,8 +101,8 @@ class Calibration:
         location, scale: What brings the pooled evidence to that law.
     """
 
-    baselines: dict[Family, Baseline]
-    gauges: dict[Family, Gauge]
+    baselines: dict[Family, RunningBaseline]
+    by_family: dict[Family, FamilyCalibration]
     location: float
     scale: float
     span: float
@@ -110,12 +110,12 @@ class Calibration:
     @property
     def memory(self) -> int:
         """The longest window."""
-        return max(int(gauge.windows[-1]) for gauge in self.gauges.values())
+        return max(int(each.windows[-1]) for each in self.by_family.values())
 
     def scores(self, adapted: Signals, skip: int = 0) -> np.ndarray:
         """`[T - skip]`, from signals that have been through their baselines."""
-        gauges = self.gauges.items()
-        return self.pool(np.concatenate([g.evidence(f, adapted[f], skip) for f, g in gauges]))
+        evidence = [each.evidence(f, adapted[f], skip) for f, each in self.by_family.items()]
+        return self.pool(np.concatenate(evidence))
 
     def pool(self, evidence: np.ndarray) -> np.ndarray:
         """The score, from the evidence of every family and window along the first axis."""

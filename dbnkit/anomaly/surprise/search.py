@@ -58,11 +58,11 @@ def search(calibration: Calibration, adapted: Signals, threshold: float) -> Iter
 def clues(calibration: Calibration, adapted: Signals, start: int, end: int) -> list[Clue]:
     """Each signal's strongest window among those that end in `start:end`, the strongest first."""
     found, before = [], max(start - calibration.memory, 0)
-    for family, gauge in calibration.gauges.items():
-        evidence = gauge.by_signal(family, adapted[family][:, before:end], start - before)
+    for family, calibrated in calibration.by_family.items():
+        evidence = calibrated.by_signal(family, adapted[family][:, before:end], start - before)
         for column, table in enumerate(calibration.rescale(evidence)):
             window, step = np.unravel_index(table.argmax(), table.shape)
-            size = int(gauge.windows[window])
+            size = int(calibrated.windows[window])
             found.append(Clue(float(table.max()), family, column, size, start + int(step)))
     return sorted(found, key=lambda clue: -clue.score)
 

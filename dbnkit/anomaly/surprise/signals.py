@@ -10,8 +10,8 @@ import numpy as np
 
 from dbnkit.anomaly.pauses import PAUSED, part, restarts
 from dbnkit.anomaly.surprise import terms
-from dbnkit.anomaly.surprise.envelope import Envelope
-from dbnkit.anomaly.surprise.switchboard import SWITCHES, Codebook, Switchboard
+from dbnkit.anomaly.surprise.conditional_gaussian import ConditionalGaussian
+from dbnkit.anomaly.surprise.switch_chains import SWITCHES, Codebook, SwitchChains
 from dbnkit.cpds.regression import Regression
 from dbnkit.model import Model
 from dbnkit.network.dbn import DBN
@@ -37,7 +37,7 @@ class Family(NamedTuple):
 
     residual   for each channel of a regression, its error in predictive deviations
     spread     the size of that error
-    level      for each continuous channel, its distance from the envelope, in deviations
+    level      for each continuous channel, its z-score under the conditional Gaussian
     surprisal  for any variable but a regression, -log p(value | past)
     rival      for each state of the hidden parents, its log-likelihood ratio to the prediction
     toggle     for each switch of a mode, its surprisal by itself
@@ -88,35 +88,40 @@ def families(net: DBN, codebook: Codebook | None) -> dict[Family, int]:
 
 
 def measured(net: DBN) -> list[Variable]:
-    """The variables that have envelopes."""
+    """The variables that each have a conditional Gaussian."""
     return [variable for variable in net.variables.values() if isinstance(variable, Continuous)]
 
 
 def context_of(net: DBN) -> Variable | None:
-    """The first observed discrete variable, by whose states the envelopes differ."""
+    """The first observed discrete variable, by whose states the Gaussians differ."""
     observed = (v for v in net.variables.values() if isinstance(v, Discrete) and not v.hidden)
     return next(observed, None)
 
 
 class Reference:
-    """What is normal: a fitted model, the envelope of each continuous variable, and, if there are
-    several switches, the habits of each."""
+    """What is normal: a fitted model, a conditional Gaussian for each continuous variable, and,
+    if there are several switches, a Markov chain for each."""
 
     def __init__(
-        self, model: Model, envelopes: Mapping[Variable, Envelope], switchboard: Switchboard | None
+        self,
+        model: Model,
+        gaussians: Mapping[Variable, ConditionalGaussian],
+        switch_chains: SwitchChains | None,
     ) -> None:
-        self.model, self.envelopes, self.switchboard = model, dict(envelopes), switchboard
+        self.model, self.gaussians, self.switch_chains = model, dict(gaussians), switch_chains
         self._families, self._context = families(model.net, None), context_of(model.net)
-        self._jitter = {variable: each.jitter for variable, each in envelopes.items()}
+        self._jitter = {variable: each.jitter for variable, each in gaussians.items()}
 
     @classmethod
     def around(cls, model: Model, fleet: Sequence[Columns], codebook: Codebook | None) -> Reference:
         """Learn the rest from the sequences to which the model was fitted."""
-        envelopes = {v: Envelope.fit(fleet, v, context_of(model.net)) for v in measured(model.net)}
+        gaussians = {
+            v: ConditionalGaussian.fit(fleet, v, context_of(model.net)) for v in measured(model.net)
+        }
         if codebook is None or SWITCHES not in fleet[0]:
-            return cls(model, envelopes, None)
+            return cls(model, gaussians, None)
         codes = [sequence[SWITCHES] for sequence in fleet]
-        return cls(model, envelopes, Switchboard.fit(codes, codebook.owners))
+        return cls(model, gaussians, SwitchChains.fit(codes, codebook.owners))
 
     def read(self, sequences: list[Columns]) -> Iterator[tuple[int, Steps]]:
         """Each sequence's position and steps, a few sequences at a time."""
@@ -128,8 +133,8 @@ class Reference:
                 group, chosen, self._predict(chosen), strict=True
             ):
                 steps = self._steps(values, prediction)
-                if self.switchboard:
-                    steps.signals[TOGGLES] = self.switchboard.surprisal(values[SWITCHES])
+                if self.switch_chains:
+                    steps.signals[TOGGLES] = self.switch_chains.surprisal(values[SWITCHES])
                 if PAUSED in values:
                     mask = values[PAUSED]
                     ignore_switches(steps, mask | np.r_[False, mask[:-1]])
@@ -152,8 +157,8 @@ class Reference:
         """The step that a filter of this model just took. `codes` are the switches' at the step
         before it, and at it."""
         steps = self._steps(*terms.latest(turn, self._jitter))
-        if self.switchboard and codes is not None:
-            steps.signals[TOGGLES] = self.switchboard.surprisal(codes)[:, 1:]
+        if self.switch_chains and codes is not None:
+            steps.signals[TOGGLES] = self.switch_chains.surprisal(codes)[:, 1:]
         return steps
 
     def _steps(self, values: Columns, prediction: terms.Prediction) -> Steps:
@@ -170,7 +175,7 @@ class Reference:
                 signal = abs(steps.signals[Family("residual", variable)].T)
             else:
                 mean, deviation = steps.expected[family] = (
-                    self.envelopes[variable].expect(values, variable, self._context)
+                    self.gaussians[variable].expect(values, variable, self._context)
                     if kind == "level"
                     else (predicted.mean, predicted.deviation)
                 )

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from dbnkit.anomaly.surprise.envelope import Envelope
-from dbnkit.anomaly.surprise.recurrence import Baseline, Calibration, Gauge
+from dbnkit.anomaly.surprise.conditional_gaussian import ConditionalGaussian
+from dbnkit.anomaly.surprise.recurrence import Calibration, FamilyCalibration, RunningBaseline
 from dbnkit.anomaly.surprise.signals import TOGGLES, Reference, context_of, families, measured
-from dbnkit.anomaly.surprise.switchboard import Codebook, Switchboard
+from dbnkit.anomaly.surprise.switch_chains import Codebook, SwitchChains
 from dbnkit.model import Model
 
 LONGEST_WINDOW = 2**16
@@ -18,13 +18,15 @@ _POSITIVE = {"scale", "span", "variance", "weights", "units"}
 
 
 def describe(reference: Reference, calibration: Calibration) -> dict[str, Any]:
+    """The keys are those of format 1, where "envelopes" holds the conditional Gaussians and
+    "switchboard" the per-switch chains."""
     signals = [
-        {"kind": family.kind, **vars(calibration.baselines[family]), **vars(gauge)}
-        for family, gauge in calibration.gauges.items()
+        {"kind": family.kind, **vars(calibration.baselines[family]), **vars(each)}
+        for family, each in calibration.by_family.items()
     ]
     return {
-        "envelopes": [vars(envelope) for envelope in reference.envelopes.values()],
-        "switchboard": reference.switchboard and vars(reference.switchboard),
+        "envelopes": [vars(gaussian) for gaussian in reference.gaussians.values()],
+        "switchboard": reference.switch_chains and vars(reference.switch_chains),
         "signals": signals,
         **{name: getattr(calibration, name) for name in ("location", "scale", "span")},
     }
@@ -35,22 +37,22 @@ def rebuild(
 ) -> tuple[Reference, Calibration]:
     """The inverse of `describe`. A state that does not fit the model raises `ValueError`."""
     net, context = model.net, context_of(model.net)
-    envelopes = {}
+    gaussians = {}
     for variable, fields in zip(measured(net), saved["envelopes"], strict=True):
         size = variable.size
         table = (1 + (context.size if context else 0), size)
-        envelopes[variable] = Envelope(
+        gaussians[variable] = ConditionalGaussian(
             **_arrays(fields, centre=table, scale=table, precision=(size, size), jitter=(size,))
         )
 
-    widths, switchboard = families(net, codebook), None
+    widths, switch_chains = families(net, codebook), None
     if codebook and TOGGLES in widths:
         codes = codebook.owners.shape
-        switchboard = Switchboard(
+        switch_chains = SwitchChains(
             **_arrays(saved["switchboard"], keep=codes, leave=codes, enter=codes)
         )
 
-    baselines, gauges = {}, {}
+    baselines, by_family = {}, {}
     for family, fields in zip(widths, saved["signals"], strict=True):
         if fields["kind"] != family.kind:
             raise ValueError("the score's signals do not fit the model")
@@ -58,12 +60,14 @@ def rebuild(
         count = (len(windows),)
         if not ((np.diff(windows, prepend=0) > 0).all() and windows[-1] <= LONGEST_WINDOW):
             raise ValueError("the score's windows are out of order, or too long")
-        baselines[family] = Baseline(**_arrays(fields, mean=width, variance=width, weights=(2,)))
-        gauges[family] = Gauge(
+        baselines[family] = RunningBaseline(
+            **_arrays(fields, mean=width, variance=width, weights=(2,))
+        )
+        by_family[family] = FamilyCalibration(
             windows, **_arrays(fields, units=count + width, location=count, scale=count)
         )
     law = map(float, _arrays(saved, location=(), scale=(), span=()).values())
-    return Reference(model, envelopes, switchboard), Calibration(baselines, gauges, *law)
+    return Reference(model, gaussians, switch_chains), Calibration(baselines, by_family, *law)
 
 
 def _arrays(fields: dict[str, Any], **shapes: tuple[int, ...]) -> dict[str, np.ndarray]:

@@ -16,7 +16,7 @@ from dbnkit.anomaly.pauses import PAUSED, between_pauses, part
 from dbnkit.anomaly.surprise.calibration import Block, calibrate, cut
 from dbnkit.anomaly.surprise.recurrence import Calibration
 from dbnkit.anomaly.surprise.signals import Reference, Signals, families, modelled
-from dbnkit.anomaly.surprise.switchboard import Codebook
+from dbnkit.anomaly.surprise.switch_chains import Codebook
 from dbnkit.errors import DbnkitWarning
 from dbnkit.learning import em
 from dbnkit.model import Model

@@ -1,8 +1,8 @@
 """Where a continuous variable usually lies, whatever its past.
 
 A one-step prediction follows any change that is slow enough, so it cannot see that a value has
-wandered off. The envelope expects each channel from the other channels of the same step, and from
-the state of one observed discrete variable, the context.
+wandered off. A conditional Gaussian predicts each channel from the other channels of the same step,
+and from the state of one observed discrete variable, the context.
 """
 
 from __future__ import annotations
@@ -24,7 +24,7 @@ ROWS = 1024
 
 
 @dataclass(frozen=True)
-class Envelope:
+class ConditionalGaussian:
     """A normal law for each of S states of the context, with one correlation matrix for all.
 
     Attributes:
@@ -41,7 +41,7 @@ class Envelope:
     @classmethod
     def fit(
         cls, fleet: Sequence[Columns], variable: Variable, context: Variable | None
-    ) -> Envelope:
+    ) -> ConditionalGaussian:
         states, size = context.size if context else 0, variable.size
         origin = _mean(sequence[variable] for sequence in fleet)
         visits, moments = np.zeros((states + 1, 1)), np.zeros((3, states + 1, size))

@@ -1,4 +1,4 @@
-"""Each switch by itself.
+"""Per-switch chains: a Markov chain for each switch by itself.
 
 A mode is a combination of all the switches, and a fleet of modest size shows new combinations all
 the time. That one switch went to a state that it never takes, or came straight back, is far rarer,
@@ -54,7 +54,7 @@ class Codebook:
 
 
 @dataclass(frozen=True)
-class Switchboard:
+class SwitchChains:
     """A Markov chain for each switch: the surprisal, `[codes]`, of each state's being kept, of its
     being left, and of its being the one entered when its switch changes."""
 
@@ -63,7 +63,7 @@ class Switchboard:
     enter: np.ndarray
 
     @classmethod
-    def fit(cls, fleet: Sequence[np.ndarray], owners: np.ndarray) -> Switchboard:
+    def fit(cls, fleet: Sequence[np.ndarray], owners: np.ndarray) -> SwitchChains:
         kept, left, entered = counts = np.full((3, len(owners)), PRIOR)
         for codes in fleet:
             changed = codes[1:] != codes[:-1]
