@@ -22,6 +22,7 @@ nav:
       - simulator.md
   - Under the hood:
       - architecture.md
+      - glossary.md
       - performance.md
       - scale.md
       - compatibility.md

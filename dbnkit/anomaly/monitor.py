@@ -14,7 +14,7 @@ from dbnkit.anomaly.surprise.method import Surprise
 from dbnkit.anomaly.surprise.names import Names
 from dbnkit.anomaly.surprise.recurrence import steps_in
 from dbnkit.anomaly.surprise.search import clues
-from dbnkit.anomaly.surprise.signals import ignore_switches
+from dbnkit.anomaly.surprise.signals import TOGGLES, ignore_switches
 from dbnkit.data.encoder import Combination
 from dbnkit.data.parsing.tokens import canonical
 from dbnkit.network.variables import Continuous
@@ -59,9 +59,10 @@ class Monitor:
         silence = self._silence + 1 if "mode" in values and self._is_silent(row) else 0
         resumed = self._silence > BRIEF and not silence
         online = self._new_filter() if resumed else self._filter
-        turn = online.advance(values)
+        steps = self._reference.advance(online, values)
         self._filter, self._silence, self._step = online, silence, self._step + 1
-        steps = self._reference.latest(turn, self._follow_switches())
+        if (codes := self._follow_switches()) is not None and self._reference.switch_chains:
+            steps.signals[TOGGLES] = self._reference.switch_chains.surprisal(codes)[:, 1:]
         if resumed or silence > BRIEF:
             ignore_switches(steps, np.array([True]))
         score = self._scorer.update(steps.signals)

@@ -1,10 +1,12 @@
 """From a network's factors to Python source.
 
-step.py       one step's factors, and its forward interface
-graphs.py     moral graph, triangulation, junction tree
-schedule.py   messages on the tree, and the order of contractions within a clique
-emitter.py    each operation as a line of torch, with its shape and cost
-program.py    the functions of one step, compiled on first use
-passes.py     the optimisations, and the structure that each needs
-plan.py       what all this will cost, before anything is allocated
+step.py         one step's factors, and its forward interface
+graphs.py       moral graph, triangulation, junction tree
+schedule.py     messages on the tree, and the order of contractions within a clique
+operations.py   what the schedule is made of: operations on tables with named axes
+program.py      the functions of one step, such as forward and backward
+passes.py       the optimisations, and the structure that each needs
+plan.py         what all this will cost, before anything is allocated
+names.py        identifiers for generated code
+codegen/        the operations printed as torch, or as loops for numba
 """

@@ -212,7 +212,7 @@ class Countdown(CPD):
                 grid(r, axes, pattern, NO_ROWS) if r in axes else next(states) for r in before
             ]
             logs = _Lengths(self, None, parents, (age + 2 - ended, ended, age + 1)).evaluate()
-            return logs.unflatten(-1, (-1, 2)).numpy()
+            return logs.unflatten(-1, (-1, 2)).numpy().copy()
 
         def quick(rows: Rows) -> np.ndarray | None:
             if rows.count > 1:

@@ -119,6 +119,11 @@ def encode(variable: Variable, raw: Any, place: str, unit: str = "step") -> np.n
     return states
 
 
+def as_one_row(raw: Any) -> Any:
+    """One step's raw value, with a first axis of length 1."""
+    return raw[None] if isinstance(raw, np.ndarray | torch.Tensor) else [raw]
+
+
 def decode(variable: Variable, states: torch.Tensor) -> torch.Tensor:
     """States as data give them: steps left, numeric labels, or else positions."""
     if isinstance(variable, Counter):

@@ -80,7 +80,7 @@ class LiveStep:
         if key not in self._remembered:
             if len(self._remembered) >= MOST_REMEMBERED:
                 self._remembered.clear()
-            self._remembered[key] = self._evaluate(table, rows).numpy()
+            self._remembered[key] = self._evaluate(table, rows).numpy().copy()
         return torch.from_numpy(self._remembered[key])
 
     @torch.no_grad()

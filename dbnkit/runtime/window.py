@@ -6,12 +6,11 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import torch
 
 from dbnkit.errors import DataError
 from dbnkit.network.factors import Pattern
 from dbnkit.network.observations import Observations, Rows, gates, has_gaps, runs_end
-from dbnkit.network.values import MISSING, Columns, encode, find
+from dbnkit.network.values import MISSING, Columns, as_one_row, encode, find
 from dbnkit.network.variables import Continuous, Variable, is_derived
 from dbnkit.runtime.engine import Engine, age_states
 
@@ -168,7 +167,7 @@ class Window:
                 channels = [variable.size] * isinstance(variable, Continuous)
                 raw = np.full((count, *channels), np.nan)
             elif self._n is None:
-                raw = raw[None] if isinstance(raw, np.ndarray | torch.Tensor) else [raw]
+                raw = as_one_row(raw)
             now[variable] = encode(variable, raw, place, unit="sequence")
             if len(now[variable]) != count:
                 raise DataError(

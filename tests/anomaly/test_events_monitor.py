@@ -169,3 +169,40 @@ def test_only_the_surprise_score_is_live():
     detector = Detector("var").fit([{"sensors": pump(0)[["pressure", "flow"]].to_numpy()}])
     with pytest.raises(dk.DeclarationError, match="default score"):
         detector.stream()
+
+
+def cycle(seed, skipped=0):
+    """The valve changes every 25 steps or so, and the flow follows it."""
+    rng = np.random.default_rng(seed)
+    valve = np.repeat(np.arange(12) % 2, rng.integers(24, 27, 12))[skipped:][:200]
+    noise = rng.normal(size=(2, 200))
+    return pd.DataFrame(
+        {"volts": 230 + 3 * noise[0], "flow": 20 + 5 * valve + noise[1], "valve": valve}
+    )
+
+
+@pytest.fixture(scope="module")
+def cycling():
+    return Detector(phases=3).fit([cycle(seed) for seed in range(12)])
+
+
+def assert_monitor_agrees(detector, frame):
+    live = detector.stream()
+    scores = [live.update(row).score for row in frame.to_dict("records")]
+    np.testing.assert_allclose(scores, detector.assess(frame).steps[0], atol=1e-8)
+
+
+def test_a_recording_may_begin_in_the_middle_of_a_run(cycling):
+    cut, interrupted = cycle(50, skipped=22), cycle(50)
+    interrupted.loc[53:74, ["valve", "flow"]] += [1, 5]
+    assert cycling.assess([cut, interrupted]).flagged.tolist() == [False, True]
+    assert_monitor_agrees(cycling, cut)
+
+
+def test_a_fill_value_is_one_event_and_sways_no_later_step(cycling):
+    filled, missing = cycle(51), cycle(51)
+    filled.loc[105, "volts"], missing.loc[105, "volts"] = -9999, np.nan
+    [event] = cycling.assess(filled).events
+    assert (event.channels[0], event.start, event.end) == ("volts", 105, 106)
+    assert not cycling.assess(missing).events
+    assert_monitor_agrees(cycling, filled)

@@ -206,6 +206,7 @@ model.save(sys.argv[1])
 """
 
 
+@pytest.mark.slow
 def test_one_seed_gives_one_fit_in_every_process(tmp_path, monkeypatch):
     outputs = []
     for seed in ("1", "2"):

@@ -43,6 +43,7 @@ def test_float32_is_close_to_float64(name):
         assert single.fit(data, max_iter=3, tol=None).stop == "max_iter"
 
 
+@pytest.mark.slow
 @GALLERY
 def test_every_tensor_lands_on_a_fake_gpu(name):
     """Fake tensors refuse to mix devices, and have no values to branch on."""

@@ -48,7 +48,7 @@ def test_ctrl_c_loses_nothing(unbroken, m_steps, tmp_path, fatal, same_model):
     model = model if same_model else blank()
     report = model.fit(flights(), **JOB, checkpoint=tmp_path / "fit")
     assert_same_fit(model, report, *unbroken, tolerance=0)
-    assert m_steps.count == 1 + 12 + 1  # the observed CPDs, the iterations, the one broken off
+    assert m_steps.count == 12 + 1  # the iterations, and the one broken off
 
 
 def test_a_finished_fit_is_not_repeated(unbroken, m_steps, tmp_path):
@@ -63,10 +63,10 @@ def test_a_finished_fit_is_not_repeated(unbroken, m_steps, tmp_path):
 def test_a_killed_process_is_resumed(unbroken, tmp_path):
     script = f"""
 import itertools, os, signal, sys
-from dbnkit.learning import em
+from dbnkit.learning import em, fitting
 from tests.scale.fleets import blank, flights
 count, maximize = itertools.count(), em.m_step
-em.m_step = lambda s: os.kill(os.getpid(), signal.SIGKILL) if next(count) == 7 else maximize(s)
+em.m_step = lambda s: os.kill(os.getpid(), signal.SIGKILL) if next(count) == 6 else maximize(s)
 blank().fit(flights(), **{JOB}, checkpoint=sys.argv[1])
 """
     root = Path(__file__).parents[2]

@@ -4,21 +4,21 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import count
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
 from dbnkit.anomaly.pauses import PAUSED, part, restarts
-from dbnkit.anomaly.surprise import terms
+from dbnkit.anomaly.surprise import first_runs, terms
 from dbnkit.anomaly.surprise.conditional_gaussian import ConditionalGaussian
 from dbnkit.anomaly.surprise.switch_chains import SWITCHES, Codebook, SwitchChains
 from dbnkit.cpds.regression.base import Regression
 from dbnkit.model import Model
 from dbnkit.network.dbn import DBN
 from dbnkit.network.observations import length
-from dbnkit.network.values import MISSING, Columns
+from dbnkit.network.values import MISSING, Columns, as_one_row, encode, find
 from dbnkit.network.variables import Continuous, Discrete, Variable
-from dbnkit.runtime.online import Turn
+from dbnkit.runtime.online import OnlineFilter
 
 Kind = Literal["residual", "spread", "level", "surprisal", "rival", "toggle"]
 
@@ -26,6 +26,9 @@ Kind = Literal["residual", "spread", "level", "surprisal", "rival", "toggle"]
 KNEE = 5.0
 # The most that one step can say for or against a hidden state, in nats.
 MOST_PER_STEP = 5.0
+# A reading this many of its channel's deviations from its mean, such as a logger's -9999, is
+# scored but kept from the model. It would sway the hidden state, and so later predictions.
+WILD = 30.0
 # The surprisal of a step that the model rules out.
 IMPOSSIBLE = 1e4
 # Sequences are predicted together until they hold this many values.
@@ -100,16 +103,22 @@ def context_of(net: DBN) -> Variable | None:
 
 class Reference:
     """What is normal: a fitted model, a conditional Gaussian for each continuous variable, and,
-    if there are several switches, a Markov chain for each."""
+    if there are several switches, a Markov chain for each.
+
+    With `under_way`, a sequence may begin in the middle of a run.
+    """
 
     def __init__(
         self,
         model: Model,
         gaussians: Mapping[Variable, ConditionalGaussian],
         switch_chains: SwitchChains | None,
+        under_way: bool = True,
     ) -> None:
+        self.under_way = under_way
         self.model, self.gaussians, self.switch_chains = model, dict(gaussians), switch_chains
         self._families, self._context = families(model.net, None), context_of(model.net)
+        self._regressed = [f.variable for f in self._families if f.kind == "residual"]
         self._jitter = {variable: each.jitter for variable, each in gaussians.items()}
 
     @classmethod
@@ -144,8 +153,11 @@ class Reference:
         """Each sequence's terms. The model starts anew where a pause ends."""
         cuts = [restarts(s[PAUSED]) if PAUSED in s else [slice(None)] for s in sequences]
         pairs = zip(sequences, cuts, strict=True)
-        pieces = [part(modelled(sequence), steps) for sequence, cut in pairs for steps in cut]
+        fed = ((modelled(sequence) | self._tamed(sequence), cut) for sequence, cut in pairs)
+        pieces = [part(sequence, steps) for sequence, cut in fed for steps in cut]
         found, positions = dict(terms.predict(self.model.engine, pieces, self._jitter)), count()
+        for position, piece in enumerate(pieces):
+            self._forgive(found[position], first_runs.pardons(self.model.net, piece))
         for cut in cuts:
             parts = [found.pop(next(positions)) for _ in cut]
             yield {
@@ -153,13 +165,30 @@ class Reference:
                 for v in parts[0]
             }
 
-    def latest(self, turn: Turn, codes: np.ndarray | None) -> Steps:
-        """The step that a filter of this model just took. `codes` are the switches' at the step
-        before it, and at it."""
-        steps = self._steps(*terms.latest(turn, self._jitter))
-        if self.switch_chains and codes is not None:
-            steps.signals[TOGGLES] = self.switch_chains.surprisal(codes)[:, 1:]
-        return steps
+    def advance(self, online: OnlineFilter, row: Mapping[str, Any]) -> Steps:
+        """Give a filter of this model its next step. The toggles are left to the caller."""
+        place, given = f"step {online.time} of the stream", Columns()
+        for variable in self._regressed if hasattr(row, "keys") else ():
+            if (raw := find(variable, row, place)) is not None:
+                given[variable] = encode(variable, as_one_row(raw), place, "sequence")
+        tamed = {variable.name: values[0] for variable, values in self._tamed(given).items()}
+        turn = online.advance({**row, **tamed} if tamed else row)
+        values, prediction = terms.latest(turn, self._jitter)
+        self._forgive(prediction, first_runs.pardons_now(self.model.net, turn.rows))
+        return self._steps(values | given, prediction)
+
+    def _forgive(self, prediction: terms.Prediction, pardons: list[first_runs.Pardon]) -> None:
+        for counter, step, nats in pardons if self.under_way else ():
+            prediction[terms.owner(self.model.net, counter)].surprisal[step] -= nats
+
+    def _tamed(self, values: Columns) -> Columns:
+        """The columns that have wild readings, with those left out."""
+        tamed = {}
+        for variable in filter(values.__contains__, self._regressed):
+            usual = self.gaussians[variable]
+            if (wild := abs(values[variable] - usual.centre[-1]) > WILD * usual.scale[-1]).any():
+                tamed[variable] = np.where(wild, np.nan, values[variable])
+        return tamed
 
     def _steps(self, values: Columns, prediction: terms.Prediction) -> Steps:
         steps = Steps(values, {}, {})

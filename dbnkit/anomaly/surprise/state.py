@@ -19,7 +19,7 @@ _POSITIVE = {"scale", "span", "variance", "weights", "units"}
 
 def describe(reference: Reference, calibration: Calibration) -> dict[str, Any]:
     """The keys are those of format 1, where "envelopes" holds the conditional Gaussians and
-    "switchboard" the per-switch chains."""
+    "switchboard" the per-switch chains. The first release wrote no "under_way"."""
     signals = [
         {"kind": family.kind, **vars(calibration.baselines[family]), **vars(each)}
         for family, each in calibration.by_family.items()
@@ -28,6 +28,7 @@ def describe(reference: Reference, calibration: Calibration) -> dict[str, Any]:
         "envelopes": [vars(gaussian) for gaussian in reference.gaussians.values()],
         "switchboard": reference.switch_chains and vars(reference.switch_chains),
         "signals": signals,
+        "under_way": reference.under_way,
         **{name: getattr(calibration, name) for name in ("location", "scale", "span")},
     }
 
@@ -67,7 +68,8 @@ def rebuild(
             windows, **_arrays(fields, units=count + width, location=count, scale=count)
         )
     law = map(float, _arrays(saved, location=(), scale=(), span=()).values())
-    return Reference(model, gaussians, switch_chains), Calibration(baselines, by_family, *law)
+    reference = Reference(model, gaussians, switch_chains, saved.get("under_way") is True)
+    return reference, Calibration(baselines, by_family, *law)
 
 
 def _arrays(fields: dict[str, Any], **shapes: tuple[int, ...]) -> dict[str, np.ndarray]:

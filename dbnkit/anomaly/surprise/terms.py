@@ -60,7 +60,7 @@ def watched(net: DBN) -> list[Variable]:
     """The variables that are scored, in the order in which they are revealed. An observed counter
     is scored with the variable that it holds."""
     observed = (cpd.child for cpd in net.ancestral() if not cpd.child.hidden)
-    own = (variable for variable in observed if _owner(net, variable) == variable)
+    own = (variable for variable in observed if owner(net, variable) == variable)
     return sorted(own, key=lambda variable: isinstance(variable, Continuous))
 
 
@@ -149,7 +149,7 @@ def _stages(net: DBN, program: Program) -> list[_Stage]:
         stages.append(
             _Stage(variable, axes if exists else None, unseen, rival_axes(net, variable), fit)
         )
-        unseen = [table for table in unseen if _owner(net, table.variable) != variable]
+        unseen = [table for table in unseen if owner(net, table.variable) != variable]
     return stages
 
 
@@ -281,6 +281,7 @@ def _array(tensor: Tensor) -> np.ndarray:
     return tensor.numpy(force=True).astype(float, copy=False)
 
 
-def _owner(net: DBN, variable: Variable) -> Variable:
+def owner(net: DBN, variable: Variable) -> Variable:
+    """The variable with which another is scored: itself, unless it is an observed counter."""
     held = net.held_by(variable) if is_derived(variable) else []
     return next((each for each in held if not each.hidden), variable)
