@@ -61,20 +61,20 @@ def test_a_worker_names_bad_data_and_the_model_is_left_alone(client):
 
 
 def test_requests_go_to_the_shards_however_many_the_scheduler_remembers(client, monkeypatch):
-    homes, maximize = [], em.maximize
+    homes, m_step = [], em.m_step
 
     def note_homes(statistics):
         homes.extend(v for k, v in client.who_has().items() if k.startswith("shards"))
-        maximize(statistics)
+        m_step(statistics)
 
     monkeypatch.setattr(distributed.Future, "release", lambda _: None)
-    monkeypatch.setattr(em, "maximize", note_homes)
+    monkeypatch.setattr(em, "m_step", note_homes)
     blank().fit(flights(), 12, None, client=client)
     assert max(map(len, homes)) == 1
 
 
 def test_shards_stay_put_until_a_worker_is_killed(client, monkeypatch):
-    local, remote, maximize, homes = blank(), blank(), em.maximize, []
+    local, remote, m_step, homes = blank(), blank(), em.m_step, []
     expected = local.fit(flights(), 6, None)
     victim = client.cluster.workers[0]
     address = victim.worker_address
@@ -83,9 +83,9 @@ def test_shards_stay_put_until_a_worker_is_killed(client, monkeypatch):
         homes.append({k: v for k, v in client.who_has().items() if k.startswith("shards")})
         if len(homes) == 4:
             victim.process.process._process.kill()
-        maximize(statistics)
+        m_step(statistics)
 
-    monkeypatch.setattr(em, "maximize", kill_in_time)
+    monkeypatch.setattr(em, "m_step", kill_in_time)
     assert_same_fit(remote, remote.fit(flights(), 6, None, client=client), local, expected)
     assert homes[0] == homes[3]
     assert [address] in map(list, homes[3].values())
