@@ -13,7 +13,7 @@ from torch import Tensor
 from dbnkit.compiler.codegen import torch_source
 from dbnkit.compiler.operations import Function
 from dbnkit.compiler.passes import choose_passes
-from dbnkit.compiler.plan import REFERENCE_STEPS, Plan, check_memory, make_plan, named_tree
+from dbnkit.compiler.plan import REFERENCE_STEPS, Plan, make_plan, named_tree
 from dbnkit.compiler.program import Program
 from dbnkit.cpds.base import non_negative
 from dbnkit.data.sequences import Sequences
@@ -69,7 +69,7 @@ class Model(torch.nn.Module):
         )
         self.attachments: dict[str, Any] = {}
         what = f"a sequence of {REFERENCE_STEPS:,} steps"
-        check_memory(self.steady, REFERENCE_STEPS, dtype.itemsize, limit, what)
+        self.steady.check_memory(REFERENCE_STEPS, dtype.itemsize, limit, what)
         net.to(self.device, torch.float64)
 
     def __repr__(self) -> str:

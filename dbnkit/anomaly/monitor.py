@@ -94,7 +94,7 @@ class Monitor:
         """Note which switches changed. Returns their codes at the last step and at this one."""
         if self._encoder is None or self._rows is None:
             return None
-        now = self._rows._states
+        now = self._rows.states
         before, self._states = self._states or now, now
         states = zip(self._encoder.switches, before, now, strict=True)
         self._changed = tuple(name for name, old, new in states if old != new) or self._changed

@@ -10,10 +10,9 @@ import networkx as nx
 from dbnkit.compiler.graphs import Elimination, junction_tree, moral_graph, triangulate
 from dbnkit.compiler.operations import MatMul
 from dbnkit.compiler.passes import PASSES
-from dbnkit.compiler.program import Program
+from dbnkit.compiler.program import Program, braces
 from dbnkit.compiler.step import Step
 from dbnkit.display import TwoColumns
-from dbnkit.errors import TooLargeError
 from dbnkit.network.factors import Axes, Table
 
 REFERENCE_STEPS = 1000
@@ -47,9 +46,9 @@ class Plan(TwoColumns):
         """The plan as a table of two columns."""
         unit = "run" if "collapse" in self.passes else "step"
         return [
-            ("interface", _braces(self.interface)),
-            *((f"clique {i}", _braces(clique)) for i, clique in enumerate(self.cliques)),
-            *((f"separator {i}-{j}", _braces(shared)) for i, j, shared in self.separators),
+            ("interface", braces(self.interface)),
+            *((f"clique {i}", braces(clique)) for i, clique in enumerate(self.cliques)),
+            *((f"separator {i}-{j}", braces(shared)) for i, j, shared in self.separators),
             *((f"pass {name}", PASSES[name]) for name in self.passes),
             (f"cost per {unit}", f"{self.operations:,} multiply-adds"),
             ("largest tensor", f"{self.peak_bytes:,} bytes for each sequence"),
@@ -106,30 +105,5 @@ def make_plan(
     )
 
 
-def check_memory(program: Program, steps: int, itemsize: int, limit: int, what: str) -> None:
-    """Refuse a program whose messages over `steps` steps, or whose largest tensor, cannot fit."""
-    step = program.step
-    # The interface is checked first, since a huge one would make triangulation slow too.
-    entries, axes = math.prod(program.outgoing), step.outgoing
-    needed = entries * steps * itemsize
-    if needed <= limit:
-        entries, axes = program.forward.largest
-        needed += 4 * entries * itemsize
-    if needed > limit:
-        raise TooLargeError(
-            f"The clique {_braces(_names(axes))} takes {_bytes(entries * itemsize)} at each step, "
-            f"so {what} would need {_bytes(needed)}; the limit is {_bytes(limit)}. Use fewer "
-            "chains, states or lags, or raise `memory_limit` in compile."
-        )
-
-
-def _bytes(count: int) -> str:
-    return f"{count:,} bytes" if count < 10**18 else f"10^{math.log10(count):.0f} bytes"
-
-
 def _names(axes: Axes) -> tuple[str, ...]:
     return tuple(map(repr, axes))
-
-
-def _braces(names: tuple[str, ...]) -> str:
-    return "{" + ", ".join(names[:48]) + ", ..." * (len(names) > 48) + "}"

@@ -14,6 +14,7 @@ from typing import NoReturn
 from dbnkit.compiler.operations import Function, Message, Op, without
 from dbnkit.compiler.schedule import Scheduler
 from dbnkit.compiler.step import Step
+from dbnkit.errors import TooLargeError
 from dbnkit.network.factors import Axes, Lookup, Table
 from dbnkit.network.variables import Discrete, Ref
 
@@ -110,6 +111,21 @@ class Program:
             self._functions[key] = replace(function, lists=True)
         return self._functions[key]
 
+    def check_memory(self, steps: int, itemsize: int, limit: int, what: str) -> None:
+        """Refuse a job whose messages over `steps` steps, or whose largest tensor, cannot fit."""
+        # The interface is checked first, since a huge one would make triangulation slow too.
+        entries, axes = self.states, self.step.outgoing
+        needed = entries * steps * itemsize
+        if needed <= limit:
+            entries, axes = self.forward.largest
+            needed += 4 * entries * itemsize
+        if needed > limit:
+            raise TooLargeError(
+                f"The clique {braces([*map(repr, axes)])} takes {_bytes(entries * itemsize)} at "
+                f"each step, so {what} would need {_bytes(needed)}; the limit is {_bytes(limit)}. "
+                "Use fewer chains, states or lags, or raise `memory_limit` in compile."
+            )
+
     def _marginal(self, name: str, purpose: str, messages: list[Message], keep: Axes) -> Function:
         def results(schedule: Scheduler) -> list[tuple[Op, Axes]]:
             return [(schedule.marginal([*messages, *self.step.factors], keep), keep)]
@@ -139,6 +155,14 @@ class Program:
             tuple(found),
             tuple(dict.fromkeys(table.variable for table in self.step.constants)),
         )
+
+
+def braces(names: Sequence[str]) -> str:
+    return "{" + ", ".join(names[:48]) + ", ..." * (len(names) > 48) + "}"
+
+
+def _bytes(count: int) -> str:
+    return f"{count:,} bytes" if count < 10**18 else f"10^{math.log10(count):.0f} bytes"
 
 
 def _unbound(rows: object) -> NoReturn:

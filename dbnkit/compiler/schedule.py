@@ -16,9 +16,9 @@ import networkx as nx
 
 from dbnkit.compiler import operations as ops
 from dbnkit.compiler.graphs import junction_tree, moral_graph, triangulate
-from dbnkit.compiler.names import identifier, labels
 from dbnkit.compiler.operations import Op, union, without
 from dbnkit.compiler.step import Step
+from dbnkit.compiler.text import identifier, labels
 from dbnkit.network.factors import Axes, Cases, Factor, Link, Lookup, Pin, Table, tables_in
 from dbnkit.network.variables import Ref
 

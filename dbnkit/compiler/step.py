@@ -84,6 +84,28 @@ def initial_slices(net: DBN, pattern: Pattern) -> int:
     return max([*starts, *interface_depths(net, pattern).values()], default=0)
 
 
+def collapsing_gates(net: DBN, pattern: Pattern) -> tuple[Variable, ...]:
+    """The observed gates between whose ends no latent variable can change, if there are such.
+
+    Within such a run the transition is the identity, so the other factors' logs simply add up.
+    That needs each of them to depend on the current latent state alone.
+    """
+    gates = []
+    for cpd in net:
+        if cpd.child in pattern.sizes:
+            if cpd.until is None or cpd.until in pattern.sizes or cpd.order > 1:
+                return ()
+            gates.append(cpd.until)
+        elif any(ref.lag for ref in pattern.axes(*cpd.parents)):
+            return ()
+    return () if pattern.causal or pattern.reach else tuple(dict.fromkeys(gates))
+
+
+def collapse(pattern: Pattern, gates: tuple[Variable, ...]) -> Pattern:
+    """The pattern of a whole run. With one gate, every row starts where it ran out."""
+    return replace(pattern, assumed=((gates[0], True),)) if len(gates) == 1 else pattern
+
+
 def _assemble(net: DBN, pattern: Pattern, parts: list[Factor | Gated]) -> Step:
     factors = _join_gates(parts, pattern)
     past = [

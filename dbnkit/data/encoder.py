@@ -165,11 +165,15 @@ class Encoder:
 
 
 class EncoderStream:
-    """Encodes the rows of one recording as they arrive. Made by `Encoder.stream`."""
+    """Encodes the rows of one recording as they arrive. Made by `Encoder.stream`.
+
+    Attributes:
+        states: The last state seen of each switch.
+    """
 
     def __init__(self, encoder: Encoder) -> None:
         self._encoder = encoder
-        self._states = encoder.initial
+        self.states = encoder.initial
 
     def __repr__(self) -> str:
         return f"EncoderStream({self._encoder!r})"
@@ -185,8 +189,8 @@ class EncoderStream:
             step["sensors"] = encoder._standardise(values[0])
         if encoder.switches:
             states = tuple(canonical(row[name]) for name in encoder.switches)
-            self._states = _carry(states, self._states)
-            step["mode"] = encoder._mode(self._states)
+            self.states = _carry(states, self.states)
+            step["mode"] = encoder._mode(self.states)
         return step
 
 

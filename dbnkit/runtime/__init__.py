@@ -3,7 +3,7 @@
 queries.py            from checked sequences to results
 engine.py             programs for the data at hand, and the batches that run through them
 backends.py           which back end runs a job
-batch.py, packing.py  the data, laid out for a program
+batch.py              the data, laid out for a program
 inference.py          a batch's segments, filtered in order and smoothed in reverse
 forward_backward.py   the recursion in torch; semirings.py has its sums, and scan.py its blocks
 compiled.py           the same through generated loops

@@ -9,7 +9,6 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from functools import cached_property
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -24,8 +23,7 @@ from dbnkit.compiler.program import Program, Query
 from dbnkit.compiler.step import Step
 from dbnkit.network.factors import Axes, Table
 from dbnkit.network.observations import NO_ROWS
-from dbnkit.runtime.batch import Chunk, Segment, Values, cast
-from dbnkit.runtime.packing import EndToEnd
+from dbnkit.runtime.batch import Chunk, EndToEnd, Segment, Values, cast
 from dbnkit.runtime.semirings import MaxProduct, Semiring, exp_
 
 # Starting a thread pays if it gets about this many multiply-adds.
@@ -59,10 +57,8 @@ class CompiledTrellis:
         assert isinstance(segment.layout, EndToEnd)
         self.segment, self.semiring, self.values = segment, semiring, values
         self.program, self.step = segment.program, segment.program.step
-        self.offsets, self.first = (
-            segment.layout.offsets,
-            to_rows(self.step, self.step.incoming, alpha),
-        )
+        self.offsets = segment.layout.offsets
+        self.first = to_rows(self.step, self.step.incoming, alpha)
         self.alphas = np.empty((self.offsets[-1], self.program.states))
         self.scales, self.peaks = np.empty(len(self.alphas)), np.zeros(len(self.alphas))
 
@@ -71,11 +67,12 @@ class CompiledTrellis:
         if exact is LOGS and not logs and "scale" in self.program.passes:
             tried = self._filter(PLAIN, np.arange(len(self.first)))
             self.plain = self.scales[self.offsets[:-1]] >= 0
-            self.parts += [tried._replace(sequences=np.flatnonzero(self.plain))] * bool(
-                self.plain.any()
-            )
+            if self.plain.any():
+                self.parts.append(tried._replace(sequences=np.flatnonzero(self.plain)))
         if not self.plain.all():
             self.parts.append(self._filter(exact, np.flatnonzero(~self.plain)))
+        self._plain_rows = np.repeat(self.plain, self.offsets[1:] - self.offsets[:-1])
+        self._log_scales = _logs(self.scales.copy(), self._plain_rows) + self.peaks
 
     def backward(
         self, beta: Tensor, queries: Sequence[Query], weights: Tensor | None, logs: bool
@@ -139,14 +136,6 @@ class CompiledTrellis:
 
     def log_likelihood(self) -> Tensor:
         return torch.from_numpy(np.add.reduceat(self._log_scales, self.offsets[:-1]))
-
-    @cached_property
-    def _plain_rows(self) -> np.ndarray:
-        return np.repeat(self.plain, np.diff(self.offsets))
-
-    @cached_property
-    def _log_scales(self) -> np.ndarray:
-        return _logs(self.scales.copy(), self._plain_rows) + self.peaks
 
     def _filter(self, arithmetic: Arithmetic, sequences: np.ndarray) -> _Part:
         self.peaks[:] = 0.0

@@ -10,10 +10,14 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from dbnkit.compiler.passes import collapse, collapsing_gates
-from dbnkit.compiler.plan import check_memory
 from dbnkit.compiler.program import Program
-from dbnkit.compiler.step import build_prediction, build_step, initial_slices
+from dbnkit.compiler.step import (
+    build_prediction,
+    build_step,
+    collapse,
+    collapsing_gates,
+    initial_slices,
+)
 from dbnkit.cpds.parameters.snapshot import Snapshot
 from dbnkit.cpds.parametrised import hold_still
 from dbnkit.errors import DataError, DeclarationError
@@ -73,8 +77,8 @@ class Engine:
 
     def program(self, pattern: Pattern, by_run: bool = False) -> Program:
         if (pattern, by_run) not in self._programs:
-            opening = pattern.time < initial_slices(self.net, pattern)
-            suffix = "_by_run" * by_run + f"_at_{pattern.time}" * opening
+            initial = pattern.time < initial_slices(self.net, pattern)
+            suffix = "_by_run" * by_run + f"_at_{pattern.time}" * initial
             self._programs[pattern, by_run] = Program(
                 build_step(self.net, pattern), self.passes, suffix
             )
@@ -171,17 +175,17 @@ class Engine:
         positions = sorted(sequences, key=lambda position: -length(sequences[position]))
         longest, itemsize = length(sequences[positions[0]]), self.dtype.itemsize
         what = f"sequence {positions[0]}, of {longest:,} steps,"
-        check_memory(program, longest, itemsize, self.memory_limit, what)
+        program.check_memory(longest, itemsize, self.memory_limit, what)
         tables = (program.step.shape(table.axes) for table in program.tables if not table.shared)
         per_step = itemsize * (4 * math.prod(program.outgoing) + sum(map(math.prod, tables)))
-        per_lane = itemsize * 4 * program.forward.largest[0]
+        per_sequence = itemsize * 4 * program.forward.largest[0]
         width = sum(column[0].size for column in sequences[positions[0]].values())
         most = self.shard_steps + 0.5 if reused else BATCH_VALUES / width
         part: list[int] = []
         load = 0.0
         for position in positions:
             steps = length(sequences[position])
-            share = max((steps * per_step + per_lane) / self.memory_limit, steps / most)
+            share = max((steps * per_step + per_sequence) / self.memory_limit, steps / most)
             if part and load + share > 1:
                 yield part
                 part, load = [], 0.0

@@ -27,8 +27,7 @@ from dbnkit.compiler.codegen.torch_source import load
 from dbnkit.compiler.operations import Function
 from dbnkit.compiler.program import Query
 from dbnkit.network.factors import Table
-from dbnkit.runtime.batch import Chunk, Segment, Values
-from dbnkit.runtime.packing import Packed
+from dbnkit.runtime.batch import Chunk, Packed, Segment, Values
 from dbnkit.runtime.scan import Scan
 from dbnkit.runtime.semirings import MaxProduct, Semiring, exp_
 

@@ -13,10 +13,9 @@ from dbnkit.compiler.program import Query
 from dbnkit.cpds.parametrised import parameters_fixed
 from dbnkit.cpds.potentials import Potential
 from dbnkit.network.factors import Axes
-from dbnkit.runtime.batch import Batch, Chunk, Segment, Values
+from dbnkit.runtime.batch import Batch, Chunk, Packed, Segment, Values
 from dbnkit.runtime.compiled import CompiledTrellis
 from dbnkit.runtime.forward_backward import Trellis, prepare
-from dbnkit.runtime.packing import Packed
 from dbnkit.runtime.semirings import Semiring, exp_, normalised
 
 

@@ -15,7 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dbnkit.runtime.packing import Packed, positions_within
+from dbnkit.runtime.batch import Packed, positions_within
 from dbnkit.runtime.semirings import Semiring
 
 

@@ -6,5 +6,4 @@ numba_source.py   the loops over time around such a step
 arithmetic.py     the few functions that those loops call
 simulation.py     the loop that samples a network
 native.py         numba, and the cache of what it has compiled
-text.py           what the generators share
 """

@@ -24,7 +24,7 @@ import numpy as np
 
 from dbnkit.atomic import replacing
 from dbnkit.compiler.codegen import arithmetic
-from dbnkit.compiler.codegen.text import execute
+from dbnkit.compiler.text import execute
 
 Argument = np.ndarray | int
 

@@ -16,9 +16,8 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from dbnkit.compiler import operations as ops
-from dbnkit.compiler.codegen.text import indent, join, sizes
-from dbnkit.compiler.names import Names
 from dbnkit.compiler.operations import Function, Op, Size
+from dbnkit.compiler.text import Names, indent, join, sizes
 from dbnkit.network.factors import Axes, Link, Pin, Table
 from dbnkit.network.variables import Ref
 

@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 from dbnkit.compiler.codegen.nests import MAXIMA, PLAIN, Arithmetic, Nests
-from dbnkit.compiler.codegen.text import heading, indent, join
 from dbnkit.compiler.operations import Function
 from dbnkit.compiler.program import Program, Query
+from dbnkit.compiler.text import heading, indent, join
 from dbnkit.network.factors import Table
 
 PREAMBLE = """\

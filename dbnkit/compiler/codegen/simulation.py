@@ -7,8 +7,7 @@ from collections.abc import Mapping
 import numpy as np
 from torch import Tensor
 
-from dbnkit.compiler.codegen.text import indent, join
-from dbnkit.compiler.names import identifier
+from dbnkit.compiler.text import identifier, indent, join
 from dbnkit.cpds import samplers
 from dbnkit.cpds.samplers import Sampler
 from dbnkit.network.variables import Ref, Variable

@@ -14,9 +14,8 @@ from weakref import WeakKeyDictionary
 import torch
 
 from dbnkit.compiler import operations as ops
-from dbnkit.compiler.codegen.text import execute, heading, indent, join, sizes
-from dbnkit.compiler.names import Names
 from dbnkit.compiler.operations import Function, Op, without
+from dbnkit.compiler.text import Names, execute, heading, indent, join, sizes
 from dbnkit.network.factors import Axes, Link, Pin
 
 PREAMBLE = """\

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import embedding_bag
 
 from dbnkit.cpds.regression.residuals import (
     Gaps,
@@ -78,7 +79,8 @@ class Moments:
             form.diagonal(dim1=1, dim2=2).mul_(0.5)
             # The first moment counts a row's steps, so it carries the normalising constant.
             form[:, 0, 0] += constant * self.basis[0, 0] ** 2
-            log_probs = -form[:, self.upper[0], self.upper[1]] @ self.data
+            form = -form[:, self.upper[0], self.upper[1]]
+            log_probs = form @ self.data if self.data.is_contiguous() else (self.data.T @ form.T).T
         else:
             log_probs = self.rows.to_rows(squared_norms(whiten, self.data) / -2 - constant[:, None])
         for correction in self.corrections:
@@ -91,7 +93,7 @@ class Moments:
         whiten, error = self._whitening(states)
         gram = weights.new_zeros(len(weights), *self.basis.shape)  # only its lower half is read
         if self.cached:
-            gram[:, self.upper[1], self.upper[0]] = weights @ self.data.T
+            gram[:, self.upper[1], self.upper[0]] = _weighted_sums(self.data.T, weights)
         else:
             for state, steps in zip(gram, self.rows.to_steps(weights), strict=True):
                 state += _weighted_gram(self.data, steps)
@@ -197,6 +199,16 @@ def _filled_design(cpd: Regression, rows: Rows, part: slice | np.ndarray = slice
     if not rows.data.gappy(cpd.child):
         return design_matrix(cpd, rows)
     return design_matrix(cpd, rows, rows.data.columns | rows.data.carried).nan_to_num_(0.0)
+
+
+def _weighted_sums(rows: Tensor, weights: Tensor) -> Tensor:
+    """`weights @ rows`. A long run is seldom in doubt, so it is added only where it is felt."""
+    if rows.is_contiguous() and rows.numel() > _PIECE:
+        felt = weights > 1e-18 * weights.mean(1, keepdim=True)
+        if (sizes := felt.sum(1)).sum() <= 2 * len(rows):
+            starts, chosen = sizes.cumsum(0) - sizes, felt.nonzero()[:, 1].contiguous()
+            return embedding_bag(chosen, rows, starts, mode="sum", per_sample_weights=weights[felt])
+    return weights @ rows
 
 
 def _weighted_gram(white: Tensor, weights: Tensor) -> Tensor:

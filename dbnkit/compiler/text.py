@@ -1,13 +1,19 @@
-"""Names in generated code. A user's own reach it only through `identifier`."""
+"""The text of generated code: its names, its lines, and running it.
+
+A user's own names reach it only through `identifier`.
+"""
 
 from __future__ import annotations
 
+import hashlib
+import linecache
 import re
 import unicodedata
 from collections.abc import Iterable
+from typing import Any
 
 from dbnkit.compiler import operations as ops
-from dbnkit.network.factors import Link, Pin
+from dbnkit.network.factors import Axes, Link, Pin
 from dbnkit.network.variables import Ref
 
 
@@ -68,6 +74,34 @@ class Names(dict[object, str]):
             case ops.Product(left, right) if known := _table(right) or _table(left):
                 return f"with_{known.table.role}_{_about(known)}"
         return type(thing).__name__.lower()
+
+
+def execute(source: str, namespace: dict[str, Any], file: str | None = None) -> dict[str, Any]:
+    """Run generated text in `namespace`, so that tracebacks show its lines."""
+    file = file or f"<dbnkit {hashlib.sha256(source.encode()).hexdigest()[:8]}>"
+    linecache.cache[file] = (len(source), None, source.splitlines(True), file)
+    exec(compile(source, file, "exec"), namespace)
+    return namespace
+
+
+def heading(function: ops.Function) -> list[str]:
+    """A function's docstring, and a word on the terms that it leaves out."""
+    lines = [f'"""{function.purpose}"""']
+    if names := [identifier(variable.name) for variable in function.observed]:
+        lines.append(f"# Terms of {join(names)} involve nothing hidden. They are added up outside.")
+    return lines
+
+
+def sizes(function: ops.Function, axes: Axes) -> list[str]:
+    return [f"{labels([axis])}={function.size(axis)}" for axis in axes]
+
+
+def indent(lines: Iterable[str], levels: int = 1) -> list[str]:
+    return ["    " * levels + line if line else line for line in lines]
+
+
+def join(items: Iterable[object]) -> str:
+    return ", ".join(map(str, items))
 
 
 def _word(ref: Ref) -> str:
