@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 import networkx as nx
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from dbnkit.compiler.codegen import torch_source
@@ -233,25 +234,28 @@ class Model(torch.nn.Module):
         data: Data,
         max_iter: int = 200,
         tol: float | None = 1e-7,
-        restarts: int = 1,
+        restarts: int | None = None,
         seed: int | None = 0,
         *,
+        weights: ArrayLike | None = None,
         progress: bool | None = None,
         checkpoint: str | os.PathLike[str] | None = None,
         client: Client | None = None,
     ) -> FitReport:
         """Raise the log-likelihood plus the log-prior by EM, in place.
 
-        The first start keeps every value that was given or fitted before, and takes the rest
-        from the data. Later starts take all but the frozen ones from the data.
+        Every value that was given or fitted before is kept as the start. If that leaves the
+        hidden states open, the fit searches for the best optimum, and then climbs it.
 
         Args:
             data: The sequences.
             max_iter: The most iterations of each start.
             tol: Stop when an iteration gains less than this for each step of data. None runs
                 every iteration.
-            restarts: The number of starts. The best is kept.
+            restarts: A number of plain starts, in place of the search. The best is kept. All but
+                the first set every parameter that is not frozen from the data.
             seed: It settles the result. Global random state is left untouched.
+            weights: `[N]`. A sequence with a weight of 3 counts as three copies.
             progress: Whether to show a bar. The default shows one on a terminal.
             checkpoint: A file in which to note the fit's progress. If it exists, the same call
                 goes on from there, to the result that it would have had without a break.
@@ -262,12 +266,14 @@ class Model(torch.nn.Module):
         limits = (
             whole_number(max_iter, "`max_iter`", 0),
             None if tol is None else non_negative(tol, "`tol`"),
-            whole_number(restarts, "`restarts`", 1),
+            None if restarts is None else whole_number(restarts, "`restarts`", 1),
         )
         with seeded(seed, self.net):
             notes = None if checkpoint is None else Checkpoint(checkpoint, self, *limits, seed)
             sequences, ids = check_data(self.net, data)
-            return fitting.fit(self.engine, sequences, ids, *limits, progress, notes, client)
+            return fitting.fit(
+                self.engine, sequences, ids, *limits, progress, notes, client, weights
+            )
 
     @property
     def free_parameters(self) -> int:

@@ -37,6 +37,10 @@ class SwitchingMean(dk.CPD):
     def log_prob(self, value: Tensor, *parents: Tensor) -> Tensor:
         return (self.law(*parents).log_prob(value.nan_to_num()) * ~value.isnan()).sum(-1)
 
+    def log_cdf(self, value: Tensor, *parents: Tensor) -> Tensor:
+        law = self.law(*parents)
+        return torch.special.log_ndtr((value - law.loc) / law.scale)
+
     def sample(self, *parents: Tensor) -> Tensor:
         return self.law(*parents).sample()
 

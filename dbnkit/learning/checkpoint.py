@@ -6,7 +6,8 @@ The file is an archive like a model's, and every later release must open it. It 
       format   1
       job      what must agree for a fit to resume: network, constraints, data and settings
       base     the network's state from which every start sets out
-      starts   for each start so far, its history, its stop (null while it runs) and its state
+      starts   for each start so far, its history, its stop (null while it runs), its state,
+               and optionally `others`: the shortfalls of the starts that a search passed over
       random   the state of the fit's generator, on which later starts depend
 """
 
@@ -43,7 +44,7 @@ class Checkpoint:
         model: Model,
         max_iter: int,
         tol: float | None,
-        restarts: int,
+        restarts: int | None,
         seed: int | None,
     ) -> None:
         if not isinstance(path, str | os.PathLike):
@@ -92,14 +93,14 @@ class Checkpoint:
             return None
         saved = self._starts[attempt]
         state.restore(self.net, saved["state"])
-        return Start(list(saved["history"]), saved["stop"])
+        return Start(list(saved["history"]), saved["stop"], list(saved.get("others", ())))
 
     def note(self, attempt: int, start: Start) -> None:
         """Record a start with the network as it is now. Its end is always recorded."""
         began = time.monotonic()
         if began < self._due and not start.stop:
             return
-        entry = {"history": list(start.history), "stop": start.stop}
+        entry = {"history": list(start.history), "stop": start.stop, "others": start.others}
         self._starts[attempt : attempt + 1] = [{**entry, "state": state.capture(self.net)}]
         saved = {"format": FORMAT, "job": self._job, "base": self._base, "starts": self._starts}
         archive.write(
@@ -110,6 +111,8 @@ class Checkpoint:
     def _resume(self, saved: dict[str, Any]) -> None:
         if saved["format"] > FORMAT:
             raise _Refused("is a checkpoint from a newer dbnkit. Upgrade dbnkit.")
+        if saved["job"]["restarts"] == 1:  # the default of earlier releases
+            self._job["restarts"] = self._job["restarts"] or 1
         if changed := [key for key, value in saved["job"].items() if self._job[key] != value]:
             raise _Refused(
                 f"is the checkpoint of another fit, which differs in: {', '.join(changed)}. Repeat "

@@ -1,166 +1,177 @@
-"""A first guess at a hidden variable's states, from clusters in the data of its children."""
+"""Ways to sort a surrogate's units into clusters, and to mend a sorting that is nearly right.
+
+A sorting is judged by its classification likelihood: that of the data given the labels, times that
+of the labels as a Markov chain. So a split pays only if its halves lie well apart, or take turns.
+"""
 
 from __future__ import annotations
 
-import math
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
-import torch
-from torch import Tensor
+from numpy.random import Generator
 
-from dbnkit.cpds.base import CPD
-from dbnkit.network import randomness
-from dbnkit.network.observations import Observations
-from dbnkit.network.values import MISSING
-from dbnkit.network.variables import Ref, Variable
+from dbnkit.learning.surrogate import Surrogate
 
-SKETCH = 48
-WINDOWS = (8, 16, 4, 32)
+# For each try at a split, how many units to either side share in the choice of a unit's half.
+REACHES = np.array([0, 3, 0, 3, 3, 3, 8, 10**9, 10**9])[:, None]
 
 
-class Clusters:
-    """Guesses for one start of EM. Starts differ in what they look at, as well as in their seed.
+class Split(NamedTuple):
+    """Some units that could leave their cluster for a new one, and the nats that this gains."""
 
-    A state may show in the level of its children, or only in their spread or dynamics. The
-    latter need windows of steps, described by the moments of a pooled regression's residuals.
+    gain: float
+    units: np.ndarray
+
+
+def kmeans(points: np.ndarray, weights: np.ndarray, count: int, rng: Generator) -> np.ndarray:
+    """`[n]`: the cluster of each of the weighted `[n, channels]` points, from greedy k-means++.
+
+    scikit-learn's would take longer to import than a small fit takes to run.
     """
-
-    def __init__(self, data: list[Observations], attempt: int) -> None:
-        self.data, self.attempt = data, attempt
-        self.time = np.concatenate([each.time for each in data])
-        self._features: dict[CPD, Tensor] = {}
-
-    def guess(self, cpd: CPD, children: list[CPD]) -> Tensor:
-        """`[steps]`: a state of `cpd.child` for each step of the data, end to end."""
-        for child in children:
-            if child not in self._features:
-                self._features[child] = self._describe(child)
-        segment = torch.from_numpy(self._segments(cpd, children))
-        features = torch.cat([self._features[child] for child in children], 1)
-        # A stretch far shorter than most has a noisy mean, which would draw a cluster to itself.
-        sizes = torch.bincount(segment).double()
-        trust = (sizes / sizes.median()).clamp_max(1).sqrt()[:, None]
-        states = kmeans(_means(features, segment)[0] * trust, sizes, cpd.child.size)
-        states = self._matching_labels(cpd.child, states[segment])
-        # Another parent of the same children has only what this one leaves to explain.
-        for child in children:
-            self._features[child] -= _means(self._features[child], states)[1]
-        return states
-
-    def _by_level(self, child: CPD) -> bool:
-        if not Ref(child.child).continuous:
-            return False
-        dynamic = any(ref.continuous for ref in child.parents)
-        return self.attempt % 3 == 1 if dynamic else self.attempt % 3 != 1
-
-    def _segments(self, cpd: CPD, children: list[CPD]) -> np.ndarray:
-        """Number the stretches of steps that get one state: runs, windows or single steps."""
-        if all(cpd.until in each.ran_out for each in self.data):
-            starts = np.concatenate([each.ran_out[cpd.until] for each in self.data if cpd.until])
-            if starts.sum() >= cpd.child.size:
-                return starts.cumsum() - 1
-        width = WINDOWS[self.attempt // 3 % len(WINDOWS)]
-        width = min(width, max(1, len(self.time) // (8 * cpd.child.size)))
-        return (self.time % (1 if all(map(self._by_level, children)) else width) == 0).cumsum() - 1
-
-    def _describe(self, child: CPD) -> Tensor:
-        """`[steps, features]`, whose mean over a stretch says which state it was in."""
-        values = self._column(Ref(child.child))
-        if self._by_level(child):
-            return values
-        observed = [r for r in child.parents if not r.variable.hidden and self._given(r.variable)]
-        if not observed:
-            return torch.cat([values, values.abs()], 1) if Ref(child.child).continuous else values
-        inputs = _whiten(torch.cat([self._column(ref) for ref in observed], 1))
-        scored = torch.from_numpy(self.time >= child.order)[:, None]
-        residuals = _whiten((values - inputs @ (inputs.T @ values) / len(values)) * scored)
-        inputs, residuals = _sketch(inputs, 12), _sketch(residuals, 12).clamp(-4, 4)
-        dynamics = (residuals[:, :, None] * inputs.clamp(-3, 3)[:, None, :]).flatten(1)
-        return torch.cat([residuals, residuals.abs(), _sketch(dynamics, SKETCH)], 1)
-
-    def _given(self, variable: Variable) -> bool:
-        return all(variable in each.columns for each in self.data)
-
-    def _column(self, ref: Ref) -> Tensor:
-        """Standardised channels or a code for each state, with 0 for what is missing."""
-        values = np.concatenate([each.columns[ref.variable] for each in self.data])
-        column = torch.from_numpy(np.roll(values, ref.lag, axis=0))
-        if ref.continuous:
-            column = (column - column.nanmean(0)).nan_to_num(0.0)
-            return column / column.square().mean(0).sqrt().clamp_min(1e-300)
-        size = ref.variable.size
-        codes = (
-            torch.eye(size, device="cpu")
-            if size <= SKETCH
-            else randomness.normal(size, SKETCH) / SKETCH**0.5
-        )
-        coded = codes.double()[column.clamp(0, size - 1)] * (column != MISSING)[:, None]
-        return coded - coded.mean(0)
-
-    def _matching_labels(self, variable: Variable, states: Tensor) -> Tensor:
-        """Renumber the clusters to agree with whatever labels the data give."""
-        blank = (each.columns.get(variable, np.full_like(each.time, MISSING)) for each in self.data)
-        labels = np.concatenate(list(blank))
-        if (labels == MISSING).all():
-            return states
-        from scipy.optimize import linear_sum_assignment
-
-        overlap = np.zeros((variable.size, variable.size + 1))
-        np.add.at(overlap, (states.numpy(), labels), 1)
-        return torch.from_numpy(linear_sum_assignment(overlap[:, :-1], maximize=True)[1])[states]
-
-
-def kmeans(points: Tensor, weights: Tensor, clusters: int, tries: int = 3) -> Tensor:
-    """The cluster of each of the weighted `[n, features]` points, by greedy k-means++."""
-    points = points + 1e-3 * points.std(correction=0).clamp_min(1e-9) * randomness.normal(
-        *points.shape
-    )
-    chosen = randomness.permutation(len(points))[: max(2000, 50 * clusters)]
-    sample, mass = points[chosen], weights[chosen].double()
-    fits = [_lloyd(sample, mass, _seeds(sample, mass, clusters)) for _ in range(tries)]
-    return torch.cdist(points, min(fits, key=lambda fit: fit[1])[0]).argmin(1)
-
-
-def _seeds(points: Tensor, weights: Tensor, clusters: int) -> Tensor:
-    seeds, nearest = [], torch.full_like(weights, math.inf)
-    for _ in range(clusters):
-        odds = weights * nearest.nan_to_num(posinf=1.0) + 1e-300
-        candidates = torch.multinomial(
-            odds, 2 + int(math.log(clusters)), replacement=True, generator=randomness.generator()
-        )
-        options = torch.cdist(points[candidates], points).square().minimum(nearest)
+    points = points + 1e-3 * rng.normal(size=points.shape)
+    chosen = rng.permutation(len(points))[: max(1000, 50 * count)]
+    sample, weights = points[chosen], weights[chosen]
+    centres, nearest = np.empty((count, points.shape[1])), np.full(len(sample), 1e9)
+    for index in range(count):
+        odds = weights * nearest + 1e-12
+        tried = sample[rng.choice(len(sample), 2 + int(np.log(count)), p=odds / odds.sum())]
+        options = np.minimum(_distances(tried, sample), nearest)
         best = (options @ weights).argmin()
-        seeds.append(points[candidates[best]])
-        nearest = options[best]
-    return torch.stack(seeds)
+        centres[index], nearest = tried[best], options[best]
+    for _ in range(10):
+        members = np.eye(count)[_distances(sample, centres).argmin(1)].T * weights
+        centres = (members @ sample + 1e-9 * centres) / (members.sum(1, keepdims=True) + 1e-9)
+    return _distances(points, centres).argmin(1)
 
 
-def _lloyd(points: Tensor, weights: Tensor, centres: Tensor) -> tuple[Tensor, float]:
-    for _ in range(15):
-        distances, labels = torch.cdist(points, centres).min(1)
-        mass = weights.new_zeros(len(centres), 1).index_add_(0, labels, weights[:, None])
-        sums = torch.zeros_like(centres).index_add_(0, labels, points * weights[:, None])
-        centres = torch.where(mass > 0, sums / mass, centres)
-    return centres, float(distances.square() @ weights)
+def divide(surrogate: Surrogate, count: int, rng: Generator) -> np.ndarray:
+    """`[units]`: from one cluster, make the best split until there are `count`."""
+    labels, splits = np.zeros(len(surrogate.sizes), int), dict[int, Split]()
+    for new in range(1, count):
+        splits |= {k: split(surrogate, labels, k, rng) for k in range(new) if k not in splits}
+        labels[splits.pop(max(splits, key=lambda k: splits[k].gain)).units] = new
+    return labels
 
 
-def _means(features: Tensor, group: Tensor) -> tuple[Tensor, Tensor]:
-    """The mean of each group, and that of each step's group."""
-    counts = torch.bincount(group).clamp_min(1)[:, None]
-    means = (
-        features.new_zeros(len(counts), features.shape[1]).index_add_(0, group, features) / counts
-    )
-    return means, means[group]
+def refine(surrogate: Surrogate, labels: np.ndarray, count: int) -> np.ndarray:
+    """`[units]`: the labels after some Baum-Welch on a chain that may move between any clusters.
+
+    To avoid a loop over time, all messages move on by two units in each iteration.
+    """
+    statistics, starts = surrogate.statistics, np.flatnonzero(surrogate.time == 0)
+    alpha = gamma = (np.arange(count)[:, None] == labels) + 1e-6
+    beta, pairs, score = np.ones_like(alpha), gamma[:, :-1] @ gamma[:, 1:].T, -np.inf
+    for turn in range(25):
+        moves = (pairs + 0.1) / (pairs + 0.1).sum(1, keepdims=True)
+        logs = surrogate.eta(gamma @ statistics) @ statistics.T
+        densities = np.exp((logs - (peaks := logs.max(0))).clip(-100))
+        for _ in range(2):
+            ahead = np.roll(moves.T @ alpha, 1, 1)
+            ahead[:, starts] = 1 / count
+            alpha = ahead * densities
+            alpha /= (scales := alpha.sum(0))
+            later = beta * densities
+            later[:, starts] = 1.0
+            beta = np.roll(moves @ (later / later.sum(0)), -1, 1)
+        gamma, later = alpha * beta, (beta * densities)[:, 1:]
+        gamma /= gamma.sum(0)
+        pairs = moves * (alpha[:, :-1] @ (later / (moves.T @ alpha[:, :-1] * later).sum(0)).T)
+        last, score = score, (np.log(scales) + peaks).sum() / len(surrogate.unit)
+        if turn > 2 and score < last + 3e-4:
+            break
+    return gamma.argmax(0)
 
 
-def _whiten(values: Tensor) -> Tensor:
-    """Uncorrelated columns of variance 1 that span the same space."""
-    variances, axes = torch.linalg.eigh(values.T @ values / len(values))
-    return values @ (axes * torch.where(variances > 1e-10, variances.rsqrt(), 0.0))
+def split_and_merge(
+    surrogate: Surrogate, labels: np.ndarray, count: int, rng: Generator
+) -> Iterator[np.ndarray]:
+    """Sortings in which two clusters have merged and a third has split, the most promising first.
+
+    This is the cure for a state that has no data or doubles another, while a third stands for two.
+    """
+    if count < 3:
+        return
+    members = np.eye(count)[labels].T
+    sums, entries = members @ surrogate.statistics, np.eye(count + 1)[surrogate.before(labels)]
+    alone, entries = surrogate.log_likelihood(sums), members @ entries
+    first, second = np.triu_indices(count, 1)
+    loss = alone[first] + alone[second] - surrogate.log_likelihood(sums[first] + sums[second])
+    loss += _log_probability(entries[first], entries[second])
+    splits = [split(surrogate, labels, k, rng) for k in range(count)]
+    moves = []
+    for k, (gain, units) in enumerate(splits):
+        pair = np.where((first == k) | (second == k), np.inf, loss).argmin()
+        if gain > max(loss[pair] / 2, 0) + len(surrogate.unit) / 1000:
+            moves.append((gain - loss[pair], first[pair], second[pair], units))
+    for _, kept, freed, units in sorted(moves, key=lambda move: -move[0]):
+        moved = np.where(labels == freed, kept, labels)
+        moved[units] = freed
+        yield moved
 
 
-def _sketch(values: Tensor, width: int) -> Tensor:
-    """At most `width` columns, by a random projection that roughly keeps distances."""
-    if values.shape[1] <= width:
-        return values
-    return values @ torch.linalg.qr(randomness.normal(values.shape[1], width)).Q
+def kick(surrogate: Surrogate, labels: np.ndarray, count: int, rng: Generator) -> np.ndarray:
+    """`[units]`: two clusters merged and one split, all at random."""
+    kept, freed = rng.permutation(count)[:2]
+    moved = np.where(labels == freed, kept, labels)
+    moved[split(surrogate, moved, rng.choice(moved), rng, best=False).units] = freed
+    return moved
+
+
+def split(
+    surrogate: Surrogate, labels: np.ndarray, cluster: int, rng: Generator, best: bool = True
+) -> Split:
+    """The `best` of several tries at halving a cluster, or any. Each is a few rounds of hard EM."""
+    units = np.flatnonzero(labels == cluster)
+    sizes, statistics = surrogate.sizes[units], surrogate.statistics[units]
+    if len(units) < 2 or sizes.sum() < 2 * surrogate.least:
+        return Split(-np.inf, units[::2])
+    before, place = surrogate.before(labels)[units], np.arange(len(units))
+    enters, total = before != cluster, statistics.sum(0)
+    visit, edges = enters.cumsum() - 1, np.append(np.flatnonzero(enters), len(units))
+    reaches = REACHES // max(1, int(np.median(sizes)))
+    tries = np.arange(len(REACHES))[:, None]
+    low = np.maximum(place - reaches, edges[visit]) + tries * (len(units) + 1)
+    high = np.minimum(place + reaches + 1, edges[visit + 1]) + tries * (len(units) + 1)
+    running = np.zeros((len(REACHES), len(units) + 1))
+
+    def smoothed(evidence: np.ndarray) -> np.ndarray:
+        """Each unit's sum over its neighbours in the same visit to the cluster."""
+        evidence.cumsum(1, out=running[:, 1:])
+        return running.take(high) - running.take(low)
+
+    # The tries start from the level, from the spread, from chance and from the time.
+    levels = surrogate.levels[units] - surrogate.levels[units].mean(0)
+    widest = levels @ np.linalg.eigh(levels.T @ levels)[1][:, -1]
+    anywhere = levels @ rng.normal(size=levels.shape[1])
+    misfit, chance = statistics @ surrogate.eta(total) / sizes, rng.normal(size=(4, len(units)))
+    hints = np.vstack([widest, widest, anywhere, misfit, chance, surrogate.time[units]])
+    side = smoothed(hints - hints.mean(1, keepdims=True)) > 0
+    for _ in range(4):
+        sums = side @ statistics
+        eta, share = surrogate.eta(np.stack([sums, total - sums])), side.mean(1, keepdims=True)
+        odds = np.log((share + 0.01) / (1.01 - share))
+        side = smoothed((eta[0] - eta[1]) @ statistics.T) + odds > 0
+
+    sums, steps = side @ statistics, side @ sizes
+    gain = surrogate.log_likelihood(np.stack([sums, total - sums])).sum(0)
+    context = np.where(enters, before % (labels.max() + 2) + 2, np.roll(side, 1, 1))
+    cells = (tries * (labels.max() + 4) + context) * 2 + side
+    counts = np.bincount(cells.ravel(), minlength=len(tries) * (labels.max() + 4) * 2)
+    gain += _log_probability(*counts.reshape(len(tries), -1, 2).transpose(2, 0, 1))
+    gain[np.minimum(steps, sizes.sum() - steps) < surrogate.least] = -np.inf
+    chosen = np.argmax(gain if best else rng.random(len(gain)) * np.isfinite(gain))
+    gain = gain[chosen] - surrogate.log_likelihood(total) - len(total)
+    return Split(gain, units[side[chosen] if gain > -np.inf else widest > 0])
+
+
+def _log_probability(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """`[...]`: that of choices between two labels, from their counts in `[..., contexts]`."""
+    counts = np.stack([first, second]) + 1e-12
+    return (counts * np.log(counts / counts.sum(0))).sum((0, -1))
+
+
+def _distances(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    squares = np.square(first).sum(1)[:, None] + np.square(second).sum(1)
+    return (squares - 2 * first @ second.T).clip(0)

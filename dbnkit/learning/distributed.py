@@ -20,7 +20,6 @@ from dbnkit.learning.em import Statistics, accumulate, parts
 from dbnkit.learning.running_moments import RunningMoments
 from dbnkit.learning.training_set import TrainingSet
 from dbnkit.network.dbn import DBN
-from dbnkit.network.values import Columns
 from dbnkit.runtime.engine import Engine
 from dbnkit.shards import lengths_of
 
@@ -31,15 +30,17 @@ if TYPE_CHECKING:
 class DistributedTrainingSet:
     """Answers as a `TrainingSet` does, by adding up its workers' answers in the data's order."""
 
-    def __init__(
-        self, engine: Engine, sequences: Sequence[Columns], ids: list[str], client: Client
-    ) -> None:
-        self.engine, self.sequences, self._client = engine, sequences, client
+    def __init__(self, whole: TrainingSet, client: Client) -> None:
+        self.engine, self._client = whole.engine, client
         self._fixed: list[CPD] = []
         self._residents = share_out(
             client,
-            lengths_of(sequences),
-            lambda part: partial(_Resident, engine, sequences[part], ids[part]),
+            lengths_of(whole.sequences),
+            lambda part: partial(
+                _Resident,
+                whole.engine,
+                *(each[part] for each in (whole.sequences, whole.ids, whole.weights)),
+            ),
         )
 
     def moments(self) -> RunningMoments:
@@ -69,16 +70,12 @@ class DistributedTrainingSet:
 class _Resident:
     """A worker's training set. Should Dask move it, only the recipe travels, not the caches."""
 
-    def __init__(self, engine: Engine, sequences: Sequence[Columns], ids: list[str]) -> None:
+    def __init__(self, engine: Engine, *data: Any) -> None:
         # Workers that are threads of one process would otherwise share their parameters.
-        self.training_set = TrainingSet(copy.deepcopy(engine), sequences, ids)
+        self.training_set, self._data = TrainingSet(copy.deepcopy(engine), *data), data
 
     def __reduce__(self) -> tuple:
-        return _Resident, (
-            self.training_set.engine,
-            self.training_set.sequences,
-            self.training_set.ids,
-        )
+        return _Resident, (self.training_set.engine, *self._data)
 
 
 @dataclass

@@ -61,21 +61,23 @@ def iterate(data: Data, cpds: list[CPD], fitted: list[CPD], turns: int) -> Itera
             m_step(statistics)
 
 
-def e_step(inference: Inference, cpds: Collection[CPD], total: Statistics) -> None:
-    """Add one batch's expected sufficient statistics to `total`.
+def e_step(
+    inference: Inference, cpds: Collection[CPD], total: Statistics, weights: Tensor | None = None
+) -> None:
+    """Add one batch's expected sufficient statistics to `total`, with any `weights` of sequences.
 
     Smoothing gives `[*family, rows]`: the posterior probability of each state of a CPD's child
     and parents. For a transition that is Rabiner's xi, and for an emission his gamma.
     """
     wanted = [potential for potential in inference.batch.potentials() if potential.cpd in cpds]
-    for potential, posterior in inference.expected_counts(wanted):
+    for potential, posterior in inference.expected_counts(wanted, weights):
         assert potential.cpd is not None
         accumulate(total, potential.cpd, potential.statistics(posterior.double()))
 
 
 @torch.no_grad()
 def m_step(statistics: Statistics, steps: int = 10) -> None:
-    """Closed forms first, then so many `steps` of gradient ascent on whatever they leave.
+    """Closed forms first, then so many `steps` of numerical ascent on whatever they leave.
 
     CPDs that share a parameter climb together. Neither part can lower the objective.
     """

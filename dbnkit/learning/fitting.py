@@ -5,22 +5,26 @@ from __future__ import annotations
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import torch
 from tqdm import tqdm
 
 from dbnkit.cpds.base import CPD
-from dbnkit.cpds.parameters.constrained import Constrained
+from dbnkit.cpds.parameters.constrained import Constrained, as_tensor
 from dbnkit.cpds.parameters.snapshot import Snapshot
-from dbnkit.errors import DbnkitWarning, DeclarationError
+from dbnkit.errors import DataError, DbnkitWarning, DeclarationError
 from dbnkit.learning.distributed import DistributedTrainingSet
 from dbnkit.learning.em import Estimate, Statistics, iterate, learners, m_step
-from dbnkit.learning.initialise import excerpt, initialise
+from dbnkit.learning.guesses import is_ordered
+from dbnkit.learning.initialise import Initialiser
 from dbnkit.learning.report import FitReport, Start, Stop
+from dbnkit.learning.search import SAME, Search
 from dbnkit.learning.training_set import TrainingSet
 from dbnkit.network.values import Columns
 from dbnkit.runtime.engine import Engine
+from dbnkit.shards import Lazy
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -34,10 +38,11 @@ def fit(
     ids: list[str],
     max_iter: int,
     tol: float | None,
-    restarts: int,
+    restarts: int | None,
     progress: bool | None,
     checkpoint: Checkpoint | None = None,
     client: Client | None = None,
+    weights: Any = None,
 ) -> FitReport:
     """Fit in place. If that fails, the parameters are left as they were."""
     if engine.device.type == "meta":
@@ -51,11 +56,10 @@ def fit(
     engine.place()
     before = Snapshot(net)
     hidden = None if progress is None else not progress
-    given = engine, sequences, ids
-    training_set = TrainingSet(*given) if client is None else DistributedTrainingSet(*given, client)
+    whole = TrainingSet(engine, *_weighted(sequences, ids, weights))
     try:
-        with tqdm(total=max_iter * restarts, desc="EM", disable=hidden, leave=False) as bar:
-            report, statistics = _Fit(training_set, max_iter, tol, checkpoint, bar).best_of(
+        with tqdm(total=max_iter * (restarts or 1), desc="EM", disable=hidden, leave=False) as bar:
+            report, statistics = _Fit(whole, client, max_iter, tol, checkpoint, bar).best_of(
                 restarts
             )
     except Exception:
@@ -69,7 +73,33 @@ def fit(
             for concern in cpd.concerns(summed):
                 warnings.warn(concern, DbnkitWarning, stacklevel=3)
         figures = {cpd.child.name: cpd.diagnostics() for cpd in net}
+    if restarts is None and report.reached == 1 < len(report.starts):
+        warnings.warn(
+            f"Only one of {len(report.starts)} starts reached the best optimum, so there may be a "
+            "better one. Try other seeds, or fewer states.",
+            DbnkitWarning,
+            stacklevel=3,
+        )
     return replace(report, diagnostics={name: found for name, found in figures.items() if found})
+
+
+def _weighted(
+    sequences: Sequence[Columns], ids: list[str], given: Any
+) -> tuple[Sequence[Columns], list[str], np.ndarray | None]:
+    """The sequences that count for something, with their ids and their checked weights."""
+    if given is None:
+        return sequences, ids, None
+    weights = as_tensor(given, "`weights`").numpy()
+    if weights.shape != (len(ids),):
+        raise DataError(
+            f"`weights` has shape {list(weights.shape)}; it must be [{len(ids)}], one for each "
+            "sequence."
+        )
+    if not (np.isfinite(weights).all() and weights.min() >= 0 and weights.any()):
+        raise DataError("`weights` must be finite and 0 or more, and not all of them 0.")
+    kept = np.flatnonzero(weights).tolist()
+    taken = sequences.take(kept) if isinstance(sequences, Lazy) else [sequences[i] for i in kept]
+    return taken, [ids[i] for i in kept], weights[kept]
 
 
 class _Fit:
@@ -77,17 +107,21 @@ class _Fit:
 
     def __init__(
         self,
-        training_set: TrainingSet | DistributedTrainingSet,
+        whole: TrainingSet,
+        client: Client | None,
         max_iter: int,
         tol: float | None,
         checkpoint: Checkpoint | None,
         bar: tqdm,
     ) -> None:
-        self.training_set, self.net = training_set, training_set.engine.net
+        training_set = whole if client is None else DistributedTrainingSet(whole, client)
+        self.whole, self.training_set, self.net = whole, training_set, whole.engine.net
         self.max_iter, self.tol, self.checkpoint, self.bar = max_iter, tol, checkpoint, bar
         resumed = checkpoint is not None and checkpoint.open(training_set.checksum())
-        moments = training_set.moments()
-        self.steps, summary = moments.steps, moments.summary(self.net, training_set.engine.device)
+        self.steps, summary = (
+            whole.steps,
+            training_set.moments().summary(self.net, whole.engine.device),
+        )
         with torch.no_grad():
             for cpd in self.net.modules():
                 if isinstance(cpd, CPD) and not resumed:
@@ -99,22 +133,38 @@ class _Fit:
         training_set.fix(list(self.observed))
         self.cpds = [cpd for cpd in learners(self.net) if cpd not in self.observed]
 
-    def best_of(self, restarts: int) -> tuple[FitReport, Statistics]:
+    def best_of(self, restarts: int | None) -> tuple[FitReport, Statistics]:
         base, ends = Snapshot(self.net), []
-        for attempt in range(restarts):
+        for attempt in range(restarts or 1):
             base.restore(self.net)
             start = self.checkpoint.enter(attempt) if self.checkpoint else None
-            if start is None:
-                start, sample = Start(), excerpt(self.training_set.sequences)
-                initialise(self.training_set.engine, sample, self.cpds, attempt)
+            start = start or self._start(attempt, searching=restarts is None)
             self.bar.update(len(start.history))
             ends.append((self._climb(attempt, start), start, Snapshot(self.net)))
             self.bar.update(self.max_iter - len(start.history))
         best, start, parameters = max(ends, key=lambda end: end[0].objective)
         parameters.restore(self.net)
         objectives = [estimate.objective for estimate, _, _ in ends]
-        report = FitReport(start.history, start.stop or "max_iter", best.log_likelihood, objectives)
+        objectives += [best.objective - shortfall * self.steps for shortfall in start.others]
+        reached = sum(each >= best.objective - SAME * self.steps for each in objectives)
+        stop = start.stop or "max_iter"
+        report = FitReport(start.history, stop, best.log_likelihood, objectives, reached=reached)
         return report, self.observed | best.statistics
+
+    def _start(self, attempt: int, searching: bool) -> Start:
+        """Give the network its starting values."""
+        if not self.cpds:
+            return Start()
+        sample = self.whole.sample(ordered=any(map(is_ordered, self.net)))
+        sample.fix(list(self.observed))
+        initialiser = Initialiser(sample, self.cpds, afresh=attempt > 0)
+        if not (searching and initialiser.varies and self.max_iter):
+            initialiser.start(initialiser.guess(attempt))
+            return Start()
+        others = Search(initialiser, self.max_iter, self.bar).run()
+        if sample is not self.whole:
+            initialiser.add_doubt()
+        return Start(others=others)
 
     def _climb(self, attempt: int, start: Start) -> Estimate:
         """Run EM until the start stops. Returns the estimate at the parameters that are kept."""

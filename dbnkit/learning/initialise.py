@@ -1,13 +1,14 @@
 """Starting values, taken from the data.
 
-Each hidden variable whose states its children cannot yet tell apart gets a guess from clusters.
+Each hidden variable whose states its children cannot yet tell apart gets a guess at every step.
 The guess stands in for those children's tables in one ordinary E-step, which reconciles it with
 the network's holds, masks and labels. One M-step then sets the parameters that nobody chose.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+import warnings
+from collections.abc import Iterator
 from contextlib import contextmanager
 
 import numpy as np
@@ -16,96 +17,140 @@ from torch import Tensor
 
 from dbnkit.cpds.base import CPD
 from dbnkit.cpds.countdown import Countdown
+from dbnkit.cpds.parameters.ascent import MOST_FOR_NEWTON
 from dbnkit.cpds.parameters.constrained import Constrained, Simplex
+from dbnkit.cpds.parameters.snapshot import Snapshot
 from dbnkit.cpds.parametrised import parameters_fixed
-from dbnkit.learning.clusters import Clusters
-from dbnkit.learning.em import Statistics, e_step, m_step
+from dbnkit.errors import DbnkitWarning
+from dbnkit.learning.em import Statistics, m_step
+from dbnkit.learning.guesses import Guess, groups
+from dbnkit.learning.training_set import TrainingSet
 from dbnkit.network import randomness
 from dbnkit.network.dbn import DBN
-from dbnkit.network.observations import length
-from dbnkit.network.values import Columns
 from dbnkit.network.variables import Counter, Discrete, Variable
-from dbnkit.runtime.backends import FIT
 from dbnkit.runtime.batch import Batch, Values, cast
-from dbnkit.runtime.engine import Engine
 from dbnkit.runtime.inference import Inference
-from dbnkit.shards import lengths_of
 
-SAMPLE_STEPS = 40_000
 DOUBT = 0.02
 
 
-def excerpt(sequences: Sequence[Columns], steps: int = SAMPLE_STEPS) -> list[Columns]:
-    """About `steps` steps of the data, in pieces drawn at random."""
-    lengths = lengths_of(sequences)
-    if sum(lengths) <= steps:
-        return list(sequences)
-    most = steps // 20
-    pieces = [(i, start) for i, end in enumerate(lengths) for start in range(0, end, most)]
-    chosen: list[Columns] = []
-    for index in randomness.permutation(len(pieces)).tolist():
-        position, start = pieces[index]
-        chosen.append({v: x[start : start + most].copy() for v, x in sequences[position].items()})
-        if (steps := steps - length(chosen[-1])) <= 0:
-            break
-    return chosen
+class Initialiser:
+    """Starts the `cpds` from a `sample`, as often as it is asked to.
 
+    It keeps every value that was given or fitted before, or with `afresh` only the frozen ones.
 
-def initialise(engine: Engine, sample: list[Columns], cpds: list[CPD], attempt: int) -> None:
-    """Start the `cpds`. The first attempt keeps every chosen value; later ones keep none."""
-    net, afresh = engine.net, attempt > 0
-    children: dict[Variable, list[CPD]] = {
-        v: _observed_children(net, v) for v in net.hidden if isinstance(v, Discrete)
-    }
-    for cpd in cpds:
-        if isinstance(cpd, Countdown) and afresh:
-            cpd.start_near(float(cpd.typical * randomness.normal().mul(0.5).exp()), afresh=True)
+    Attributes:
+        groups: The hidden variables whose states must be guessed.
+        varies: Whether one start can differ from another.
+    """
+
+    def __init__(self, sample: TrainingSet, cpds: list[CPD], afresh: bool = False) -> None:
+        self.sample, self.net, self.cpds, self.afresh = sample, sample.engine.net, cpds, afresh
+        self.rng = np.random.default_rng(int(randomness.integers(2**62)))
+        net, self.free = self.net, _declared(cpds, afresh)
+        self._supports = {p: p.support.clone() for p in self.free if isinstance(p, Simplex)}
+        children: dict[Variable, list[CPD]] = {
+            v: _observed_children(net, v) for v in net.hidden if isinstance(v, Discrete)
+        }
+        with parameters_fixed():
+            tables = [(batch, Values(sample.engine.dtype)) for batch in sample.batches]
+            blind = {
+                variable: below
+                for variable, below in children.items()
+                if below and variable.size > 1 and (afresh or _symmetric(variable, below, tables))
+            }
+        self._replaced = {cpd.child for below in blind.values() for cpd in below}
         # Only chance can tell apart the states of a variable that no data hang on.
-        silent = any(children.get(ref.variable) == [] for ref in cpd.given)
-        for parameter in _declared([cpd], afresh):
-            if (
-                isinstance(parameter, Simplex)
-                and not isinstance(cpd, Countdown)
-                and (silent or afresh)
+        silent = [c for c in cpds if any(children.get(ref.variable) == [] for ref in c.given)]
+        self._random = [p for p in _declared(silent, afresh) if p in self._supports]
+        self.varies = bool(blind or self._random)
+        for parameter in self._supports if afresh else ():
+            self._blend(parameter, 1.0, share=1.0)
+        self.groups = groups(net, blind, [batch.data for batch, _ in tables], self.free)
+
+        raw = {id(module.raw) for module in net.modules() if isinstance(module, Constrained)}
+        below = [cpd for cpd in cpds if cpd.child in self._replaced]
+        self._plain = [p for cpd in below for p in cpd.own_parameters() if id(p) not in raw]
+        if self._plain:  # a user's own parameters first find the level and the units of the data
+            self._fit({}, self._plain, steps=200)
+        for cpd in cpds:
+            _warn_of_units(cpd)
+        self._base = Snapshot(net)
+
+    def guess(self, attempt: int) -> Guess:
+        return {v: x for group in self.groups for v, x in group.guess(attempt, self.rng).items()}
+
+    def moves(self, guess: Guess) -> Iterator[Guess]:
+        return (moved for group in self.groups for moved in group.moves(guess, self.rng))
+
+    def kick(self, guess: Guess) -> Guess:
+        return self.groups[self.rng.integers(len(self.groups))].kick(guess, self.rng)
+
+    def start(self, guess: Guess) -> None:
+        """Set the parameters to those that go with a guess."""
+        self._base.restore(self.net)
+        for cpd in self.cpds:
+            if isinstance(cpd, Countdown) and self.afresh:
+                cpd.start_near(float(cpd.typical) * self.rng.lognormal(0, 0.5), afresh=True)
+        for parameter in self._random:
+            noise = torch.from_numpy(self.rng.exponential(size=parameter.shape))
+            self._blend(parameter, noise.to(parameter.raw), share=1.0)
+        if guess:
+            self._fit(guess, [*self._plain, *(parameter.raw for parameter in self.free)], 50)
+            self.add_doubt()
+
+    def add_doubt(self) -> None:
+        """Make possible again whatever was only ruled out by the guess or by the sample."""
+        for parameter in self._supports:
+            self._blend(parameter, 1.0, DOUBT)
+
+    @parameters_fixed()
+    def decode(self) -> Guess:
+        """The guess that the present parameters make: the likeliest states of each step."""
+        parts: dict[Variable, list[np.ndarray]] = {v: [] for g in self.groups for v in g.variables}
+        for batch in self.sample.batches:
+            for found in parts.values():
+                found.append(np.zeros(len(batch.data.time), int))
+            places = {
+                potential: (table.axes, chunk.rows)
+                for segment in batch.segments
+                for chunk in segment.chunks
+                for table, potential in chunk.potentials.items()
+                if table.role == "p" and table.variable in self._replaced
+            }
+            # Asking for what EM asks for lets its compiled loop serve.
+            wanted = [p for p in batch.potentials() if p.cpd in self.cpds or p in places]
+            for potential, posterior in Inference(batch, self.sample.engine.sum).expected_counts(
+                wanted
             ):
-                noise = randomness.exponential(*parameter.shape)
-                _blend(parameter, noise.to(parameter.raw) if silent else 1.0, share=1.0)
+                if potential in places:
+                    axes, rows = places[potential]
+                    best = rows.to_steps(posterior.flatten(0, -2).argmax(0)).cpu().numpy()
+                    for ref, states in zip(
+                        axes, np.unravel_index(best, posterior.shape[:-1]), strict=True
+                    ):
+                        if ref.variable in parts and not ref.lag:
+                            parts[ref.variable][-1][rows.steps] = states
+        return {variable: np.concatenate(found) for variable, found in parts.items()}
 
-    batches = list(engine.batches(sample, FIT))
-    values = [Values(engine.dtype) for _ in batches]
-    with parameters_fixed():
-        blind = [
-            variable
-            for variable, below in children.items()
-            if below and (afresh or _symmetric(variable, below, batches, values))
-        ]
-    clusters = Clusters([batch.data for batch in batches], attempt)
-    guesses = {variable: clusters.guess(net[variable], children[variable]) for variable in blind}
-    if not guesses:
-        return
+    def _fit(self, guess: Guess, parameters: list[torch.nn.Parameter], steps: int) -> None:
+        statistics: Statistics = {}
+        offset, engine = 0, self.sample.engine
+        with parameters_fixed():
+            for batch in self.sample.batches:
+                own = {variable: states[offset:] for variable, states in guess.items()}
+                offset += len(batch.data.time)
+                tables = _stand_ins(batch, own, self._replaced, engine.dtype)
+                self.sample.collect(Inference(batch, engine.sum, tables), self.cpds, statistics)
+        with _learning_only(self.net, parameters):
+            m_step({cpd: found for cpd, found in statistics.items() if cpd.own_parameters()}, steps)
 
-    replaced = {cpd.child for variable in blind for cpd in children[variable]}
-    statistics: Statistics = {}
-    with parameters_fixed():
-        offset = 0
-        for batch, tables in zip(batches, values, strict=True):
-            own = {v: guess[offset : offset + len(batch.data.time)] for v, guess in guesses.items()}
-            offset += len(batch.data.time)
-            _substitute(batch, tables, own, replaced, engine.dtype)
-            e_step(Inference(batch, engine.sum, tables), cpds, statistics)
-
-    declared = _declared(cpds, afresh)
-    supports = {
-        parameter: parameter.support.clone()
-        for parameter in declared
-        if isinstance(parameter, Simplex)
-    }
-    raw = {id(parameter.raw) for parameter in net.modules() if isinstance(parameter, Constrained)}
-    plain = [p for c in cpds if c.child in replaced for p in c.own_parameters() if id(p) not in raw]
-    with _learning_only(net, [*plain, *(parameter.raw for parameter in declared)]):
-        m_step({cpd: found for cpd, found in statistics.items() if cpd.own_parameters()}, 50)
-    for parameter, support in supports.items():
-        _blend(parameter, 1.0, DOUBT, support)
+    def _blend(self, parameter: Simplex, weights: Tensor | float, share: float) -> None:
+        """Move a `share` of each row's mass onto its first support, in proportion to `weights`."""
+        unset, spread = parameter.unset, weights * self._supports[parameter].double()
+        spread = spread / spread.sum(-1, keepdim=True)
+        parameter.assign((1 - share) * parameter().detach() + share * spread)
+        parameter.placeholder = parameter.raw.detach().clone() if unset else None
 
 
 def _observed_children(net: DBN, variable: Variable) -> list[CPD]:
@@ -127,26 +172,12 @@ def _declared(cpds: list[CPD], afresh: bool) -> list[Constrained]:
     return [parameter for parameter in dict.fromkeys(found) if afresh or parameter.unset]
 
 
-def _blend(
-    parameter: Simplex, weights: Tensor | float, share: float, support: Tensor | None = None
-) -> None:
-    """Move a `share` of each row's mass onto its support, in proportion to `weights`."""
-    unset = parameter.unset
-    spread = weights * (parameter.support if support is None else support).double()
-    parameter.assign(
-        (1 - share) * parameter().detach() + share * spread / spread.sum(-1, keepdim=True)
-    )
-    parameter.placeholder = parameter.raw.detach().clone() if unset else None
-
-
-def _symmetric(
-    variable: Variable, children: list[CPD], batches: list[Batch], values: list[Values]
-) -> bool:
+def _symmetric(variable: Variable, children: list[CPD], tables: list[tuple[Batch, Values]]) -> bool:
     """Whether the children score the data alike in every state of `variable`."""
     below = {cpd.child for cpd in children}
     return all(
-        torch.allclose(tables[potential], tables[potential].narrow(dim, 0, 1), rtol=1e-6, atol=1e-9)
-        for batch, tables in zip(batches, values, strict=True)
+        torch.allclose(values[potential], values[potential].narrow(dim, 0, 1), rtol=1e-6, atol=1e-9)
+        for batch, values in tables
         for group in batch.groups()
         for table, potential in group.items()
         for dim, axis in enumerate(table.axes)
@@ -154,14 +185,9 @@ def _symmetric(
     )
 
 
-def _substitute(
-    batch: Batch,
-    values: Values,
-    guesses: dict[Variable, Tensor],
-    replaced: set[Variable],
-    dtype: torch.dtype,
-) -> None:
-    """Put the guesses, held with a little doubt, in place of the `replaced` children's tables."""
+def _stand_ins(batch: Batch, guess: Guess, replaced: set[Variable], dtype: torch.dtype) -> Values:
+    """The guess, held with a little doubt, in place of the `replaced` children's tables."""
+    values = Values(dtype)
     for chunk in (chunk for segment in batch.segments for chunk in segment.chunks):
         for table, potential in chunk.potentials.items():
             if table.role != "p" or table.variable not in replaced:
@@ -169,13 +195,28 @@ def _substitute(
             shape = (*map(batch.pattern.size, table.axes), chunk.rows.count)
             stand_in = torch.zeros(shape, dtype=dtype, device=batch.device)
             for dim, (variable, lag) in enumerate(table.axes):
-                if variable in guesses:
-                    states = guesses[variable].numpy()[np.maximum(chunk.rows.steps - lag, 0)]
+                if variable in guess:
+                    states = guess[variable][np.maximum(chunk.rows.steps - lag, 0)]
                     hit = np.arange(variable.size)[:, None] == states
                     logs = chunk.rows.tensor(np.log(DOUBT / variable.size + (1 - DOUBT) * hit))
                     trailing = [1] * (len(table.axes) - dim - 1)
                     stand_in += cast(chunk.rows.to_rows(logs), dtype).view(len(hit), *trailing, -1)
             values[potential] = stand_in
+    return values
+
+
+def _warn_of_units(cpd: CPD) -> None:
+    """Newton's method is indifferent to the data's level and units. L-BFGS is not."""
+    if cpd.is_custom and sum(parameter.numel() for parameter in cpd.unsolved()) > MOST_FOR_NEWTON:
+        odd = (cpd.centre.abs() > 10 * cpd.scale) | (cpd.scale.log10().abs() > 1.5)
+        if odd.any():
+            warnings.warn(
+                f"{cpd!r} has too many parameters to be fitted alike at any level and in any "
+                "units, and its data are far from a mean of 0 and a deviation of 1. Standardise "
+                "them.",
+                DbnkitWarning,
+                stacklevel=7,
+            )
 
 
 @contextmanager

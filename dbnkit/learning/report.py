@@ -26,7 +26,8 @@ class FitReport(TwoColumns):
         history: The objective after each iteration: the log-likelihood plus the log-prior.
         stop: Why it ended: "converged", "max_iter" or "decreased".
         log_likelihood: That of all the data, under the fitted parameters.
-        starts: The final objective of each start.
+        starts: The final objective of each start. A search that ran on a sample gives estimates.
+        reached: How many of them ended at the best optimum, or within 0.001 nats a step of it.
         diagnostics: Figures by variable: a VAR's `spectral_radius`, a hidden counter's
             `tail_mass`.
     """
@@ -36,6 +37,7 @@ class FitReport(TwoColumns):
     log_likelihood: float
     starts: list[float]
     diagnostics: dict[str, dict[str, Tensor]] = field(default_factory=dict)
+    reached: int = 1
 
     @property
     def converged(self) -> bool:
@@ -52,14 +54,19 @@ class FitReport(TwoColumns):
             ("stop", f"{self.stop}: {_REASONS[self.stop]}"),
             ("iterations", str(len(self.history))),
             ("log-likelihood", f"{self.log_likelihood:,.4f}"),
-            ("starts", ", ".join(f"{objective:,.2f}" for objective in self.starts)),
+            ("starts", f"{self.reached} of {len(self.starts)} reached the best optimum"),
+            ("their objectives", ", ".join(f"{objective:,.2f}" for objective in self.starts)),
             *figures,
         ]
 
 
 @dataclass
 class Start:
-    """One start of EM, as far as it has come. `stop` is None until it ends."""
+    """One start of EM, as far as it has come. `stop` is None until it ends.
+
+    If a search chose it, `others` are the nats a step by which each of the rest fell short.
+    """
 
     history: list[float] = field(default_factory=list)
     stop: Stop | None = None
+    others: list[float] = field(default_factory=list)

@@ -26,18 +26,21 @@ class _Moments:
     squares: np.ndarray
 
     @classmethod
-    def of(cls, values: np.ndarray) -> _Moments:
+    def of(cls, values: np.ndarray, weight: float) -> _Moments:
         if not np.isnan(total := values.sum(0)).any():
             gaps = values - (mean := total / len(values))
-            return cls(np.full(len(mean), len(values)), mean, np.einsum("td,td->d", gaps, gaps))
+            squares = np.einsum("td,td->d", gaps, gaps)
+            return cls(np.full(len(mean), weight * len(values)), mean, weight * squares)
         seen = ~np.isnan(values)
         count = seen.sum(0)
         mean = np.where(seen, values, 0).sum(0) / np.maximum(count, 1)
-        return cls(count, mean, np.square(np.where(seen, values - mean, 0)).sum(0))
+        return cls(
+            weight * count, mean, weight * np.square(np.where(seen, values - mean, 0)).sum(0)
+        )
 
     def __add__(self, other: _Moments) -> _Moments:
         count, gap = self.count + other.count, other.mean - self.mean
-        share = other.count / np.maximum(count, 1)
+        share = other.count / np.maximum(count, 1e-300)
         squares = self.squares + other.squares + gap**2 * self.count * share
         return _Moments(count, self.mean + gap * share, squares)
 
@@ -46,18 +49,18 @@ class _Moments:
 class RunningMoments:
     """The steps, each continuous variable's moments, and each observed counter's runs."""
 
-    steps: int
+    steps: float
     sums: dict[Variable, Any]
 
     @classmethod
-    def of(cls, net: DBN, sequence: Columns) -> RunningMoments:
+    def of(cls, net: DBN, sequence: Columns, weight: float) -> RunningMoments:
         sums: dict[Variable, Any] = {}
         for variable in net.variables.values():
             if isinstance(variable, Continuous):
-                sums[variable] = _Moments.of(sequence[variable])
+                sums[variable] = _Moments.of(sequence[variable], weight)
             elif is_derived(variable):
-                sums[variable] = 1 + runs_end(net, variable, sequence)[0].sum()
-        return cls(length(sequence), sums)
+                sums[variable] = weight * (1 + runs_end(net, variable, sequence)[0].sum())
+        return cls(weight * length(sequence), sums)
 
     def __add__(self, other: RunningMoments) -> RunningMoments:
         sums = {variable: own + other.sums[variable] for variable, own in self.sums.items()}
@@ -69,7 +72,7 @@ class RunningMoments:
         for variable in net.variables.values():
             if isinstance(variable, Continuous):
                 count, mean, squares = vars(self.sums[variable]).values()
-                deviation = np.sqrt(squares / np.maximum(count, 1))
+                deviation = np.sqrt(squares / np.maximum(count, 1e-300))
                 constant = deviation <= 1e-13 * np.abs(mean)
                 _warn_of(variable, count == 0)
                 scale = np.where(constant, np.where(mean, np.abs(mean), 1.0), deviation)

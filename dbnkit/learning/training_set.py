@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import zlib
 from collections.abc import Sequence
-from functools import cached_property, reduce
+from functools import cached_property, partial, reduce
 from operator import add
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from dbnkit.cpds.base import CPD
 from dbnkit.cpds.parametrised import parameters_fixed
@@ -15,27 +17,40 @@ from dbnkit.cpds.potentials import Fixed
 from dbnkit.learning.batch_cache import BatchCache
 from dbnkit.learning.em import Statistics, accumulate, e_step, learners
 from dbnkit.learning.running_moments import RunningMoments
+from dbnkit.network import randomness
+from dbnkit.network.observations import length
 from dbnkit.network.values import Columns
-from dbnkit.runtime.backends import FIT
+from dbnkit.runtime.backends import FIT, Job
 from dbnkit.runtime.batch import Batch
 from dbnkit.runtime.engine import Engine
 from dbnkit.runtime.inference import Inference
-from dbnkit.runtime.queries import require_possible
+from dbnkit.runtime.queries import log_likelihood, require_possible
 from dbnkit.shards import lengths_of
 
 # The part of the memory limit that is left to the libraries and to the shard being worked on.
 RESERVE = 3 * 2**29
+# Starting values are sought on so many steps.
+SAMPLE_STEPS = 40_000
 
 
 class TrainingSet:
     """Sequences in this process. Every result is a sum over them, so training sets can be combined.
 
     They are bound when statistics are first asked for. By then, the CPDs must have adapted to
-    their scale.
+    their scale. A sequence with a weight of 3 counts as three copies.
     """
 
-    def __init__(self, engine: Engine, sequences: Sequence[Columns], ids: list[str]) -> None:
-        self.engine, self.sequences, self.ids = engine, sequences, ids
+    def __init__(
+        self,
+        engine: Engine,
+        sequences: Sequence[Columns],
+        ids: list[str],
+        weights: np.ndarray | None = None,
+    ) -> None:
+        self.engine, self.sequences, self.ids, self.job = engine, sequences, ids, FIT
+        self.weights = np.ones(len(ids)) if weights is None else weights
+        self.steps = float(self.weights @ lengths_of(sequences))
+        self._weighted = bool((self.weights != 1).any())
         self._fixed: set[CPD] = set()
 
     @cached_property
@@ -43,22 +58,51 @@ class TrainingSet:
         engine = self.engine
         one_shard = sum(lengths_of(self.sequences)) <= engine.shard_steps
         cache = BatchCache(None if one_shard else max(engine.memory_limit - RESERVE, 0))
-        for batch in engine.batches(self.sequences, FIT, reused=True):
+        for batch in engine.batches(self.sequences, self.job, reused=True):
             cache.add(batch)
             del batch  # or it would still be held while the next is bound
         return cache
 
+    def rebind(self, job: Job) -> None:
+        """Choose the back end anew, for another job."""
+        if job != self.job:
+            self.job = job
+            vars(self).pop("batches", None)
+            fixed, self._fixed = self._fixed, set()
+            self.fix(list(fixed))
+
+    def sample(self, ordered: bool) -> TrainingSet:
+        """About `SAMPLE_STEPS` steps, drawn at random. A long sequence is cut into pieces, unless
+        the states are `ordered` in time."""
+        lengths = lengths_of(self.sequences)
+        if sum(lengths) <= SAMPLE_STEPS:
+            return self
+        most = max(lengths) if ordered else SAMPLE_STEPS // 10
+        places = [(i, start) for i, end in enumerate(lengths) for start in range(0, end, most)]
+        pieces, owners, steps = list[Columns](), [], 0
+        for i, start in map(places.__getitem__, randomness.permutation(len(places)).tolist()):
+            piece = {v: x[start : start + most].copy() for v, x in self.sequences[i].items()}
+            with torch.no_grad():  # the network may rule out that a sequence starts like this
+                if start and not log_likelihood(self.engine, [piece]).isfinite():
+                    continue
+            pieces.append(piece)
+            owners.append(i)
+            if (steps := steps + length(piece)) >= SAMPLE_STEPS:
+                break
+        ids = [self.ids[i] for i in owners]
+        return TrainingSet(self.engine, pieces, ids, self.weights[owners])
+
     def moments(self) -> RunningMoments:
-        return reduce(
-            add, (RunningMoments.of(self.engine.net, sequence) for sequence in self.sequences)
-        )
+        each = partial(RunningMoments.of, self.engine.net)
+        return reduce(add, map(each, self.sequences, self.weights))
 
     def checksum(self) -> int:
         """A number that tells these sequences, under these ids, from others. Checkpoints hold
         it, so it must never change."""
         total = 0
-        for id_, sequence in zip(self.ids, self.sequences, strict=True):
+        for id_, sequence, weight in zip(self.ids, self.sequences, self.weights, strict=True):
             code = zlib.crc32(id_.encode(errors="backslashreplace"))
+            code = code if weight == 1 else zlib.crc32(weight.tobytes(), code)
             for column in sequence.values():
                 code = zlib.crc32(np.ascontiguousarray(column).data, code)
             total += code
@@ -74,12 +118,13 @@ class TrainingSet:
         with parameters_fixed():
             for batch in self.batches:
                 chunks = [chunk for segment in batch.segments for chunk in segment.chunks]
-                constants = {t: c.rows.count for c in chunks for t in c.constants.values()}
+                constants = {t: c.owner for c in chunks for t in c.constants.values()}
+                weights = batch.tensor(self.weights[batch.positions])
                 for potential in batch.potentials():
                     if potential.cpd is None or potential.cpd not in cpds:
                         continue
                     if potential in constants and potential.complete:
-                        certain = potential.cpd.centre.new_ones(constants[potential])
+                        certain = weights[constants[potential]]
                         accumulate(total, potential.cpd, potential.statistics(certain))
                     else:
                         total[potential.cpd] = None
@@ -96,14 +141,22 @@ class TrainingSet:
     @parameters_fixed()
     def expect(self, wanted: list[CPD]) -> tuple[float, Statistics]:
         """The log-likelihood, and the expected statistics of the wanted CPDs."""
-        log_likelihood = 0.0
+        summed = 0.0
         total: Statistics = {}
         for batch in self.batches:
             inference = Inference(batch, self.engine.sum)
             require_possible(self.engine, inference, self.ids)
-            log_likelihood += float(inference.log_likelihood.sum())
+            summed += float(self.collect(inference, wanted, total))
+        return summed, total
+
+    def collect(self, inference: Inference, wanted: list[CPD], total: Statistics) -> Tensor:
+        """`e_step` under the sequences' weights. Returns the batch's log-likelihood."""
+        if not self._weighted:
             e_step(inference, wanted, total)
-        return log_likelihood, total
+            return inference.log_likelihood.sum()
+        weights = inference.batch.tensor(self.weights[inference.batch.positions])
+        e_step(inference, wanted, total, weights.to(self.engine.dtype))
+        return inference.log_likelihood @ weights
 
     def _keep_tables(self, batch: Batch) -> None:
         for group in batch.groups():

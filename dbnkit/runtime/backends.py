@@ -26,7 +26,7 @@ Backend = Literal["auto", "torch", "numba"]
 STREAM_STEPS = 8
 
 # Rough times on a CPU, in seconds.
-CALL = 4e-6  # a call of torch on a small tensor
+CALL = 8e-6  # a call of torch on a small tensor
 ENTRY = 2e-9  # an entry of a large one
 MATMUL = 5e-11  # a multiply-add in a matrix product
 COMPILED = 2e-10  # a multiply-add in a generated loop
@@ -51,6 +51,8 @@ class Job(NamedTuple):
 
 
 FILTER, LOGS, SMOOTH, FIT = Job(0.1), Job(0.1, logs=True), Job(0.04), Job(0.02)
+# A search that has taken so many iterations is expected to take many more.
+LONG_FIT, LONG_FIT_TURNS = Job(0.004), 20
 VITERBI, DRAWS = Job(0.05, maxima=True), Job(0.05, draws=True)
 STREAM, SIMULATION = Job(0.0, logs=True), Job(0.5)
 
@@ -85,7 +87,7 @@ def choose_route(
     if "scan" in program.passes and not job.draws:
         # This length balances the turns of the loop against the products of transfer matrices.
         block = max(8, math.isqrt(rows * (states**3 + 200) // 20_000))
-        turns = (2 * block + 20 * math.log2(longest)) * calls * CALL
+        turns = (block + 10 * math.log2(longest)) * calls * CALL
         scanned = turns + rows * per_row * (1 + states / 2) + rows / block * states**3 * ENTRY
         if scanned < seconds:
             route, seconds = Route(block=block), scanned

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import itertools
 import math
 from collections.abc import Callable, Sequence
@@ -10,26 +11,73 @@ import numpy as np
 import torch
 from torch import Tensor
 
+# The curvature costs a pass over the data for each number, so more are left to L-BFGS.
+MOST_FOR_NEWTON = 48
+
 
 def ascend(objective: Callable[[], Tensor], tensors: Sequence[Tensor], steps: int = 25) -> None:
-    """Raise `objective` with up to `steps` steps of L-BFGS on `tensors`, in place.
+    """Raise `objective` by up to so many steps on `tensors`, in place. It never falls.
 
-    The tensors end at the best point that was tried, so the objective never falls.
+    For a few numbers it takes Newton's steps, which do not depend on their units.
     """
+    few = sum(tensor.numel() for tensor in tensors) <= MOST_FOR_NEWTON
+    if not (few and _by_newton(objective, tensors, steps)):
+        _by_lbfgs(objective, tensors, steps)
+
+
+def _by_newton(objective: Callable[[], Tensor], tensors: Sequence[Tensor], steps: int) -> bool:
+    """Returns false if the curvature cannot be had, or leads nowhere."""
+    for _ in range(steps):
+        try:
+            value, slope, curvature = _derivatives(objective, tensors)
+        except RuntimeError:  # some operation has no second derivative
+            return False
+        if not (math.isfinite(value) and np.isfinite(curvature).all() and np.isfinite(slope).all()):
+            return False
+        # Taking the size of each bend turns the step uphill, also where the surface is no dome.
+        units = np.sqrt(abs(curvature.diagonal()))
+        units[units == 0] = 1.0
+        bends, axes = np.linalg.eigh(curvature / units / units[:, None])
+        step = axes @ (slope / units @ axes / abs(bends).clip(1e-8)) / units
+        point, expected, enough = _flatten(tensors), slope @ step / 2, 1e-13 * (1 + abs(value))
+        if expected < enough:
+            return True
+        for length in 0.25 ** np.arange(30):
+            _move(tensors, point + length * step)
+            with contextlib.suppress(ValueError, torch.linalg.LinAlgError), torch.no_grad():
+                if 0 < (gain := float(objective()) - value) < math.inf:
+                    break
+        else:
+            _move(tensors, point)
+            return expected < 1e4 * enough
+        if (gain - expected) ** 2 < 1e4 * enough * expected:  # the surface was as foreseen
+            break
+    return True
+
+
+@torch.enable_grad()
+def _derivatives(
+    objective: Callable[[], Tensor], tensors: Sequence[Tensor]
+) -> tuple[float, np.ndarray, np.ndarray]:
+    value = objective()
+    slopes = torch.autograd.grad(value, tensors, create_graph=True, materialize_grads=True)
+    slope = torch.cat([each.flatten() for each in slopes])
+    rows = []
+    for directions in torch.eye(len(slope), dtype=slope.dtype, device=slope.device).split(8):
+        bends = torch.autograd.grad(slope, tensors, directions, True, is_grads_batched=True)
+        rows.append(torch.cat([each.reshape(len(directions), -1) for each in bends], 1))
+    return float(value.detach()), _flatten(slopes), torch.cat(rows).cpu().numpy()
+
+
+def _by_lbfgs(objective: Callable[[], Tensor], tensors: Sequence[Tensor], steps: int) -> None:
     from scipy.optimize import minimize
 
-    sizes = [tensor.numel() for tensor in tensors]
     best, lowest = _flatten(tensors), math.inf
-
-    @torch.no_grad()
-    def move_to(point: np.ndarray) -> None:
-        for tensor, part in zip(tensors, torch.from_numpy(point).split(sizes), strict=True):
-            tensor.copy_(part.view(tensor.shape))
 
     @torch.enable_grad()
     def loss(point: np.ndarray) -> tuple[float, np.ndarray]:
         nonlocal best, lowest
-        move_to(point)
+        _move(tensors, point)
         # A finite wall makes the line search step back; an infinite one would end it.
         wall = lowest + abs(lowest) + 1, np.zeros_like(point)
         try:
@@ -50,7 +98,7 @@ def ascend(objective: Callable[[], Tensor], tensors: Sequence[Tensor], steps: in
         options = {"maxiter": steps, "ftol": 1e-14, "gtol": 1e-9}
         minimize(loss, best, jac=True, method="L-BFGS-B", options=options)
     finally:
-        move_to(best)
+        _move(tensors, best)
 
 
 def newton(
@@ -98,6 +146,13 @@ def newton(
         point[better], values[better] = trial[better], found[better]
         radius = np.where(better, radius, abs(along).max(1) / 8)
     return point
+
+
+@torch.no_grad()
+def _move(tensors: Sequence[Tensor], point: np.ndarray) -> None:
+    parts = torch.from_numpy(point).split([tensor.numel() for tensor in tensors])
+    for tensor, part in zip(tensors, parts, strict=True):
+        tensor.copy_(part.view(tensor.shape))
 
 
 def _flatten(tensors: Sequence[Tensor]) -> np.ndarray:
