@@ -30,7 +30,7 @@ if TYPE_CHECKING:
         ModelFileError,
         TooLargeError,
     )
-    from dbnkit.learning.selection import align, compare
+    from dbnkit.learning.selection import align, compare, search
     from dbnkit.model import Model
     from dbnkit.network.dbn import DBN
     from dbnkit.network.variables import Continuous, Counter, Discrete
@@ -64,7 +64,7 @@ _MEMBERS = {
         "ModelFileError",
         "TooLargeError",
     ],
-    "learning.selection": ["align", "compare"],
+    "learning.selection": ["align", "compare", "search"],
     "model": ["Model"],
     "network.dbn": ["DBN"],
     "network.variables": ["Continuous", "Counter", "Discrete"],
@@ -104,6 +104,7 @@ __all__ = [
     "models",
     "plot",
     "read",
+    "search",
 ]
 
 

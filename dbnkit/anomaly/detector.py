@@ -9,7 +9,7 @@ import warnings
 from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, Literal, Self
 
 import numpy as np
 
@@ -17,7 +17,7 @@ from dbnkit import storage
 from dbnkit.anomaly.assessment import Assessment
 from dbnkit.anomaly.methods import Method, method_named
 from dbnkit.anomaly.monitor import Monitor
-from dbnkit.anomaly.networks import Declaration, declare, feed, gallery
+from dbnkit.anomaly.networks import Declaration, declare, feed, gallery, variants
 from dbnkit.anomaly.pauses import without_pauses
 from dbnkit.anomaly.sharded import Encode, Findings, Scoring, encoded
 from dbnkit.anomaly.surprise.method import Surprise
@@ -25,6 +25,7 @@ from dbnkit.cpds.regression.base import Regression
 from dbnkit.data import Encoder, ReadOptions, Recordings, Sequences, read
 from dbnkit.errors import DataError, DbnkitError, DbnkitWarning, DeclarationError, ModelFileError
 from dbnkit.learning.em import FitReport
+from dbnkit.learning.selection import search
 from dbnkit.model import Model
 from dbnkit.network.dbn import DBN
 from dbnkit.network.variables import whole_number
@@ -33,6 +34,7 @@ from dbnkit.runtime.engine import available
 from dbnkit.storage import archive
 
 if TYPE_CHECKING:
+    import pandas as pd
     from distributed import Client
     from sklearn.utils import Tags
 
@@ -52,7 +54,8 @@ class Detector:
         model: A gallery name, a function of `modes`, `phases` and `sensors` that returns a
             network, or a network, of which a copy is fitted. The default suits the score.
         phases: The number of hidden states. The default is the model's own, or else 5. The
-            surprise score's model takes fewer if there is little data.
+            surprise score's model takes fewer if there is little data. "auto" fits each number
+            up to 8, and keeps the best by BIC.
         false_alarm_rate: The share of normal sequences that the surprise score may flag. It can
             be changed without fitting again.
         max_iter, tol, restarts, seed, progress: As for `Model.fit`.
@@ -64,19 +67,21 @@ class Detector:
         encoder_: The `Encoder` of the recordings.
         options_: The `ReadOptions` with which new files are read like those it was fitted to.
         report_: The `FitReport`. It is None after `load`.
+        search_: The table of `dbnkit.search`, if the last `fit` chose the phases, or else None.
     """
 
     model_: Model | None
     encoder_: Encoder | None
     options_: ReadOptions | None
     report_: FitReport | None
+    search_: pd.DataFrame | None = None
     _method: Method
 
     def __init__(
         self,
         score: str = "surprise",
         model: str | Declaration | DBN | None = None,
-        phases: int | None = None,
+        phases: int | Literal["auto"] | None = None,
         *,
         false_alarm_rate: float = 0.01,
         max_iter: int = 100,
@@ -132,23 +137,21 @@ class Detector:
         data = _as_sequences(data, None, raw=isinstance(self.model, DBN))
         encoder = Encoder.fit(data) if isinstance(data, Recordings) else None
         method = kind(encoder, self.seed, self.max_iter)
-        net = self._network(method, encoder, sum(data.lengths))
-        encode = partial(_values, net, encoder)
+        nets = self._networks(method, encoder, sum(data.lengths))
+        encode = partial(_values, next(iter(nets.values()), None), encoder)
         extended = encoded(partial(_extended, method, encode), data, limit)
-        model, report = None, None
-        if net is not None:
-            values = without_pauses(extended)[0]
-            _require_enough(net, values)
-            model = net.compile(self.device, memory_limit=limit, backend=self.backend)
-            options = (self.max_iter, self.tol, self.restarts, self.seed)
+        model, report, table = None, None, None
+        if nets:
             with warnings.catch_warnings():
                 if self.model is None and method.tolerated:
                     warnings.filterwarnings("ignore", method.tolerated, DbnkitWarning)
-                report = model.fit(
-                    values, *options, progress=self.progress, checkpoint=checkpoint, client=client
+                values = without_pauses(extended)[0]
+                model, report, table = self._best(
+                    nets, values, checkpoint=checkpoint, client=client
                 )
         method.fit(model, extended)
         self.model_, self.encoder_, self.report_, self._method = model, encoder, report, method
+        self.search_ = table
         self.options_, self._fitted_score = getattr(data, "options", None), self.score
         return self
 
@@ -266,20 +269,42 @@ class Detector:
     def _limit(self) -> int:
         return whole_number(self.memory_limit, "`memory_limit`", 1)
 
-    def _network(self, method: Method, encoder: Encoder | None, steps: int) -> DBN | None:
+    def _networks(self, method: Method, encoder: Encoder | None, steps: int) -> dict[Any, DBN]:
+        """Those to choose from, by their phases. A method without a network has none."""
         choice = method.default_model() if self.model is None else self.model
         if choice is None or isinstance(choice, DBN):
-            return copy.deepcopy(choice)
+            return {} if choice is None else {None: copy.deepcopy(choice)}
         if isinstance(choice, Model) or not (isinstance(choice, str) or callable(choice)):
             raise DeclarationError("`model` must be a gallery name, a function or a DBN.")
         assert encoder is not None
-        phases = None if self.phases is None else whole_number(self.phases, "`phases`", 1)
-        if phases is None and self.model is None:
-            phases = method.default_phases(steps)
+        function = gallery(choice) if isinstance(choice, str) else choice
         modes = encoder.modes if encoder.switches else None
-        return declare(
-            gallery(choice) if isinstance(choice, str) else choice, modes, phases, encoder.sensors
-        )
+        network = partial(declare, function, modes, sensors=encoder.sensors)
+        if self.phases == "auto":
+            return variants(network, method.fewest_phases)
+        if self.phases is None:
+            return {None: network(method.default_phases(steps) if self.model is None else None)}
+        return {self.phases: network(whole_number(self.phases, '`phases`, unless "auto",', 1))}
+
+    def _best(
+        self, nets: dict[Any, DBN], data: Sequences, **options: Any
+    ) -> tuple[Model, FitReport, pd.DataFrame | None]:
+        """Fit each network for which the data suffice. If there are several, BIC chooses."""
+        affordable = [phases for phases, net in nets.items() if not _shortage(net, data)]
+        if not affordable:
+            raise DataError(_shortage(next(iter(nets.values())), data))
+        for name in ("max_iter", "tol", "restarts", "seed", "progress"):
+            options[name] = getattr(self, name)
+
+        def compiled(phases: Any) -> Model:
+            limit = self._limit()
+            return nets[phases].compile(self.device, memory_limit=limit, backend=self.backend)
+
+        if len(affordable) == 1:
+            model = compiled(*affordable)
+            return model, model.fit(data, **options), None
+        table = search(compiled, data, phases=affordable, **options)
+        return table["model"].iloc[0], table["report"].iloc[0], table
 
     def _rate(self) -> float:
         rate = self.false_alarm_rate
@@ -328,15 +353,16 @@ def _extended(method: Method, encode: Encode, recordings: Sequences) -> Sequence
     return method.extend(encode(recordings), recordings)
 
 
-def _require_enough(net: DBN, data: Sequences) -> None:
-    """Each state of a regression needs more steps than it has regressors."""
+def _shortage(net: DBN, data: Sequences) -> str | None:
+    """A complaint, unless each state of a regression has more steps than regressors."""
     for cpd in net:
         if isinstance(cpd, Regression):
             steps = sum(max(length - cpd.order, 0) for length in data.lengths)
             states = int(np.prod([v.size for v, _ in cpd.given if v.hidden]))
             if steps < (needed := states * (len(cpd.centre) + 1)):
-                raise DataError(
+                return (
                     f"There is too little data: {steps:,} steps, where {states} states of "
                     f"{cpd.child.size} channels need at least {needed:,}. Give more or longer "
                     "recordings, or use fewer phases or sensors."
                 )
+    return None

@@ -43,10 +43,12 @@ class Method:
 
     Attributes:
         takes_model: Whether the user may choose another network.
+        fewest_phases: The least number of them that the score can work with.
         tolerated: A pattern for the warnings that mean no harm when its own network is fitted.
     """
 
     takes_model = True
+    fewest_phases = 1
     tolerated: str | None = None
 
     def __init__(self, encoder: Encoder | None, seed: int | None, max_iter: int = 100) -> None:

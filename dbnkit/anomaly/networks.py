@@ -15,6 +15,7 @@ from dbnkit.network.variables import Continuous, Discrete
 Declaration = Callable[..., DBN]
 
 DEFAULT_PHASES = 5
+MOST_PHASES = 8
 
 
 def gallery(name: str) -> Declaration:
@@ -60,6 +61,22 @@ def declare(
     if not isinstance(net, DBN):
         raise DeclarationError(f"{name} must return a DBN, not a {type(net).__name__}.")
     return net
+
+
+def variants(network: Callable[[int], DBN], fewest: int) -> dict[int, DBN]:
+    """The network for each number of phases that it allows. One that ignores them comes once."""
+    distinct: dict[tuple, tuple[int, DBN]] = {}
+    errors = []
+    for phases in range(fewest, MOST_PHASES + 1):
+        try:
+            net = network(phases)
+        except DbnkitError as error:
+            errors.append(error)
+        else:
+            distinct.setdefault((repr(net), *net.variables.values()), (phases, net))
+    if not distinct:
+        raise errors[-1]
+    return dict(distinct.values())
 
 
 def feed(net: DBN, encoder: Encoder, recordings: Sequences, encoded: Sequences) -> Sequences:

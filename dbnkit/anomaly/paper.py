@@ -42,6 +42,8 @@ class _StepVariance(Method):
 class PhaseKL(_StepVariance):
     """Watches "phase", or else the first hidden variable that an observed one depends on."""
 
+    fewest_phases = 2
+
     def steps(self, model: Model, data: Sequences) -> list[Tensor]:
         seen = {parent for cpd in model.net if not cpd.child.hidden for parent, _ in cpd.given}
         hidden = [variable for variable in model.net.hidden if isinstance(variable, Discrete)]

@@ -17,6 +17,13 @@ SCORES = ("surprise", "kl", "ll", "var", "smm", "mkad")
 DEFAULT_SCORE = "surprise"
 
 
+class _Phases(click.IntRange):
+    name = "number of phases, nor auto"
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        return value if value == "auto" else super().convert(value, param, ctx)
+
+
 def together(*decorators: Decorator) -> Decorator:
     """Several decorators as one."""
 
@@ -102,7 +109,12 @@ backend = click.option(
 learning = together(
     click.option("--score", type=click.Choice(SCORES), help=f"[default: {DEFAULT_SCORE}]"),
     click.option("--model", metavar="NAME|FILE.py:FUNCTION", help="A gallery model, or your own."),
-    click.option("--phases", type=click.IntRange(1), help="Hidden states. [default: up to 5]"),
+    click.option(
+        "--phases",
+        metavar="N|auto",
+        type=_Phases(1),
+        help="Hidden states. auto tries up to 8, and keeps the best by BIC. [default: up to 5]",
+    ),
     false_alarm_rate,
     click.option("--max-iter", type=click.IntRange(0), help="EM iterations. [default: 100]"),
     click.option("--tol", type=click.FloatRange(0), help="Least gain per step. [default: 1e-5]"),

@@ -156,6 +156,10 @@ def _fit(recordings: Recordings, learning: dict[str, Any], means: Scale) -> Dete
         **{"score": options.DEFAULT_SCORE, **learning, "model": model}, **means.settings
     )
     detector.fit(recordings, checkpoint=means.checkpoint, client=means.client)
+    if (table := detector.search_) is not None:
+        shown = table[["phases", "parameters", "log_likelihood", "bic", "stop"]]
+        click.echo(shown.to_string(index=False, float_format="{:,.0f}".format))
+        click.echo(f"Chose --phases {table.index[0]}, by BIC.")
     if detector.model_ and detector.report_:
         click.echo(f"Passes: {', '.join(detector.model_.plan.passes) or 'none'}")
         click.echo(repr(detector.report_))

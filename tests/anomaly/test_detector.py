@@ -92,3 +92,13 @@ def test_a_declared_network_takes_its_own_variables(flights, tmp_path):
     detector.save(tmp_path / "one.dbn")
     dk.load(tmp_path / "one.dbn").save(tmp_path / "two.dbn")
     assert_allclose(Detector.load(tmp_path / "two.dbn").assess(flights).scores, expected)
+
+
+@pytest.mark.filterwarnings("ignore::dbnkit.DbnkitWarning")
+def test_automatic_phases_are_those_that_the_model_and_the_data_allow(flights):
+    options = {"phases": "auto", "max_iter": 2, "restarts": 1}
+    short = [{name: values[:40] for name, values in flights[0].items()}]
+    detector = Detector("kl", **options).fit(short)
+    assert sorted(detector.search_["phases"]) == [2, 3, 4]
+    assert detector.model_.net.variable("phase").size == detector.search_["bic"].idxmin()
+    assert Detector("var", **options).fit(flights).search_ is None

@@ -249,3 +249,12 @@ def test_nasa_flights_are_ranked_on_the_collapsed_path(real_data, tmp_path):
 def test_other_real_recordings_need_no_options(real_data, tmp_path, kind, count):
     run("detect", real_data / kind, "--out", tmp_path, "--max-iter", "2")
     assert np.isfinite(ranking(tmp_path)["score"]).sum() == count
+
+
+@pytest.mark.slow
+def test_the_phases_can_be_left_to_bic(folder, tmp_path):
+    options = ("--phases", "auto", "--max-iter", 5, "--restarts", 1)
+    said = run("fit", folder, "--out", tmp_path / "m.dbn", *options)
+    chosen = Detector.load(tmp_path / "m.dbn").model_.net.variable("phase").size
+    assert f"Chose --phases {chosen}, by BIC" in said
+    assert "nor auto" in run("fit", folder, "--out", "m.dbn", "--phases", "many", status=2)
