@@ -24,10 +24,10 @@ from dbnkit.network.dbn import DBN
 from dbnkit.network.randomness import seeded
 from dbnkit.network.values import Data, check_data
 from dbnkit.network.variables import whole_number
-from dbnkit.runtime import backends, compiled, forecast, queries
+from dbnkit.runtime import backends, compiled, forecast, queries, residuals
 from dbnkit.runtime.engine import Engine, available
 from dbnkit.runtime.forecast import Inputs
-from dbnkit.runtime.results import Beliefs, Draws, Forecast, Paths
+from dbnkit.runtime.results import Beliefs, Draws, Forecast, Paths, Residuals
 from dbnkit.runtime.stream import Stream
 
 if TYPE_CHECKING:
@@ -174,6 +174,17 @@ class Model(torch.nn.Module):
         `result[name][i]` is `[T_i]`, and `result.log_prob` is `[N]`: log p(path, sequence).
         """
         return queries.viterbi(self.engine, *check_data(self.net, data))
+
+    def residuals(self, data: Data, seed: int | None = 0) -> Residuals:
+        """One-step pseudo-residuals of each observed variable: the standard normal quantile of
+        P(value at t or less | steps before t, and the variable's own ancestors in step t).
+
+        `result[name][i]` is `[T_i, channels]`, or `[T_i]` for a discrete variable. The `seed`
+        serves states and counts, which are spread at random over the jumps of that probability,
+        and a CPD of your own without `log_cdf`, which is simulated.
+        """
+        with seeded(seed, self.net):
+            return residuals.residuals(self.engine, *check_data(self.net, data))
 
     def sample(
         self, n: int, length: int | Sequence[int], seed: int | None = None, *, inputs: Inputs = None

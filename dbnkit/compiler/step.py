@@ -49,17 +49,22 @@ def build_step(net: DBN, pattern: Pattern) -> Step:
     return _assemble(net, pattern, parts)
 
 
-def build_prediction(net: DBN, pattern: Pattern, targets: Iterable[Variable]) -> Step:
-    """The step before its data are seen, cut down to what `targets` depend on.
+def build_prediction(
+    net: DBN, pattern: Pattern, targets: Iterable[Variable], known: tuple[Variable, ...] = ()
+) -> Step:
+    """The step when only its `known` variables are seen, cut down to those and to what `targets`
+    depend on.
 
-    Their discrete ancestors are summed over, observed or not. Inputs, continuous values and
-    whether a run has just ended are taken as known.
+    Other discrete ancestors are summed over, observed or not. Inputs, continuous values and
+    whether a run has just ended are taken as given.
     """
-    unseen = (v for v in net.variables.values() if isinstance(v, Discrete) and v not in net.inputs)
+    unseen = (c.child for c in net if isinstance(c.child, Discrete) and c.child not in known)
     pattern = replace(
-        pattern, predicted=tuple(v for v in unseen if v not in pattern.sizes), labelled=()
+        pattern,
+        predicted=tuple(v for v in unseen if v not in pattern.sizes),
+        labelled=tuple(v for v in pattern.labelled if v in known),
     )
-    needed = [*targets, *(v for v in net.variables.values() if isinstance(v, Counter))]
+    needed = [*targets, *known, *(v for v in net.variables.values() if isinstance(v, Counter))]
     parts: dict[Variable, list[Factor | Gated]] = {}
     while needed:
         variable = needed.pop(0)
@@ -67,7 +72,8 @@ def build_prediction(net: DBN, pattern: Pattern, targets: Iterable[Variable]) ->
             parts[variable] = _factors(net, net[variable], pattern)
             step = _assemble(net, pattern, parts[variable])
             needed += [ref.variable for f in step.factors for ref in f.axes if not ref.lag]
-    return _assemble(net, pattern, [part for cpd in net for part in parts.get(cpd.child, ())])
+    factors = [part for cpd in net for part in parts.get(cpd.child, ())]
+    return _assemble(net, pattern, factors + [_evidence(v, pattern) for v in pattern.labelled])
 
 
 def interface_depths(net: DBN, pattern: Pattern) -> dict[Variable, int]:

@@ -100,6 +100,13 @@ class CPD(Parametrised):
         noise = sampler.noise(*torch.broadcast_shapes((), *shapes)).to(self.centre.device)
         return sampler.draw(values.__getitem__, noise)
 
+    def log_cdf(self, value: Tensor, *parents: Tensor) -> Tensor:
+        """Optional, for exact residuals: log P(channel <= value | parents), `[..., channels]`.
+
+        The arguments are as for `log_prob`, but `value` may lie between two possible values.
+        """
+        raise NotImplementedError(f"{type(self).__name__} does not define log_cdf.")
+
     def statistics(self, weights: Tensor, value: Tensor, *parents: Tensor) -> Any:
         """Sum up weighted cases for `maximize`. Statistics of different data are joined by `+`.
 

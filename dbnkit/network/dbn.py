@@ -79,6 +79,14 @@ class DBN(torch.nn.Module):
         """The CPDs, each after those of its same-step parents."""
         return [self._by_name[name] for name in self._ancestral if name in self._by_name]
 
+    def ancestors(self, variable: Variable) -> tuple[Variable, ...]:
+        """Those in the same step, without the inputs."""
+        found = {variable}
+        for cpd in reversed(self.ancestral()):
+            if cpd.child in found:
+                found.update(parent for parent, lag in cpd.parents if not lag)
+        return tuple(cpd.child for cpd in self if cpd.child in found - {variable})
+
     def held_by(self, gate: Variable) -> list[Variable]:
         """The variables that keep their values until `gate` runs out."""
         return [cpd.child for cpd in self if cpd.until == gate]

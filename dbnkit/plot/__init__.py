@@ -4,6 +4,7 @@ Without `ax`, a function opens a pyplot figure of a fitting size. Position, shad
 every distinction, so colour is never needed to read one.
 """
 
+from dbnkit.plot.checks import residuals
 from dbnkit.plot.cliques import elimination, junction_tree, moral_graph
 from dbnkit.plot.curves import learning_curve, roc
 from dbnkit.plot.lanes import flight
@@ -21,6 +22,7 @@ __all__ = [
     "moral_graph",
     "network",
     "posterior",
+    "residuals",
     "roc",
     "scores",
     "transitions",

@@ -10,7 +10,7 @@ import numpy as np
 
 from dbnkit.data.sequences import as_numpy, shortlist
 from dbnkit.errors import DataError, DeclarationError
-from dbnkit.network.variables import Variable, state_values
+from dbnkit.network.variables import Continuous, Variable, state_values
 from dbnkit.runtime.results import BySequence
 
 
@@ -51,6 +51,12 @@ def position(variable: Variable, value: Any) -> int:
     raise DeclarationError(
         f"{variable.name!r} has no {value!r}. Choose from {shortlist(map(str, known))}."
     )
+
+
+def channel_name(variable: Continuous, column: int) -> str:
+    if variable.labels:
+        return str(variable.labels[column])
+    return variable.name if variable.size == 1 else f"{variable.name}[{column}]"
 
 
 def entry(result: BySequence, variable: str | Variable, which: int | str) -> tuple[Variable, int]:

@@ -12,7 +12,7 @@ from matplotlib.ticker import MaxNLocator
 from dbnkit.data.sequences import as_numpy
 from dbnkit.errors import DataError
 from dbnkit.network.variables import Continuous, Variable, state_values
-from dbnkit.plot.arguments import entry, position, require, series, stretches
+from dbnkit.plot.arguments import channel_name, entry, position, require, series, stretches
 from dbnkit.plot.style import BLUE, HIGHLIGHT, INK, PLAIN, RED, axes, legend, next_line
 from dbnkit.runtime.results import Beliefs, Forecast
 
@@ -128,8 +128,7 @@ def forecast(
         band = f"{100 * level:g}% interval"
         ax.fill_between(ahead, low, high, color=BLUE, alpha=0.22, linewidth=0, label=band)
         legend(ax, ncols=3, loc="lower right", bbox_to_anchor=(1, 1), borderaxespad=0)
-        whole = variable.name if variable.size == 1 else f"{variable.name}[{column}]"
-        name = str(variable.labels[column]) if variable.labels else whole
+        name = channel_name(variable, column)
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     ax.set(xlabel="steps ahead", xmargin=0)
     ax.set_ylabel(name, **PLAIN)

@@ -84,11 +84,13 @@ class Engine:
             )
         return self._programs[pattern, by_run]
 
-    def prediction(self, pattern: Pattern, targets: tuple[Variable, ...]) -> Program:
-        if (pattern, targets) not in self._programs:
-            step = build_prediction(self.net, pattern, targets)
-            self._programs[pattern, targets] = Program(step, self.passes, "_predicted")
-        return self._programs[pattern, targets]
+    def prediction(
+        self, pattern: Pattern, targets: tuple[Variable, ...], known: tuple[Variable, ...]
+    ) -> Program:
+        if (key := (pattern, targets, known)) not in self._programs:
+            step = build_prediction(self.net, *key)
+            self._programs[key] = Program(step, self.passes, "_predicted")
+        return self._programs[key]
 
     def stages(self, pattern: Pattern, runs: bool) -> tuple[tuple[Variable, ...], list[Pattern]]:
         """The gates that delimit rows, if `runs` may be collapsed, and each segment's pattern."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -10,8 +10,9 @@ import torch
 from torch import Tensor
 
 from dbnkit.compiler.codegen.torch_source import load
-from dbnkit.network.factors import Axes, Pattern
+from dbnkit.network.factors import Axes, Pattern, Table
 from dbnkit.network.observations import Rows
+from dbnkit.network.variables import Variable
 from dbnkit.runtime.batch import cast
 from dbnkit.runtime.engine import Engine
 from dbnkit.runtime.inference import Inference
@@ -37,20 +38,36 @@ def predict_rows(
     result = semiring.ones(*map(pattern.size, refs), rows.count) + torch.nan
     if any(ref.lag > pattern.time for ref in refs):
         return result
-    targets = tuple(ref.variable for ref in refs if not ref.lag)
     for case, chosen in _cases(engine, pattern, rows, refs):
-        program = engine.prediction(case, targets)
-        part = replace(rows, steps=rows.steps[chosen], count=len(chosen))
-        tables = {
-            table: cast(table.bind(part).evaluate(), semiring.dtype) for table in program.tables
-        }
-        function = program.marginal([program.step.incoming], refs)
-        step = load(function)(semiring, *(v for table, v in tables.items() if table.shared))
-        index = rows.tensor(chosen)
-        batched = (values for table, values in tables.items() if not table.shared)
-        joint = step(before.index_select(-1, index), *batched)
+        part, index = (
+            replace(rows, steps=rows.steps[chosen], count=len(chosen)),
+            rows.tensor(chosen),
+        )
+        joint = partial_step(engine, case, part, before.index_select(-1, index), refs)
         result.index_copy_(-1, index, normalised(joint))
     return result
+
+
+def partial_step(
+    engine: Engine,
+    pattern: Pattern,
+    rows: Rows,
+    before: Tensor,
+    refs: Axes,
+    known: tuple[Variable, ...] | None = None,
+) -> Tensor:
+    """`[*refs, rows]`: log p(`refs`, the step's `known` values | the steps before), times the mass
+    of `before`. If `known` is None, the factors that have no latent axis are left out."""
+    semiring, targets = engine.sum, tuple(ref.variable for ref in refs if not ref.lag)
+    program = engine.prediction(pattern, targets, known or ())
+
+    def values(tables: Iterable[Table]) -> Iterator[Tensor]:
+        return (cast(table.bind(rows).evaluate(), semiring.dtype) for table in tables)
+
+    function = program.marginal([program.step.incoming], refs)
+    step = load(function)(semiring, *values(t for t in program.tables if t.shared))
+    joint = step(before, *values(t for t in program.tables if not t.shared))
+    return joint if known is None else sum(values(program.step.constants), joint)
 
 
 def _cases(

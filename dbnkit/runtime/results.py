@@ -129,6 +129,21 @@ class Paths(BySequence):
         return pd.DataFrame({variable.name: np.array(labels)[values] if text else values})
 
 
+class Residuals(BySequence):
+    """`residuals[name][i]` is `[T_i, channels]` for a continuous variable, and `[T_i]` for a
+    discrete one. Under the true model, each channel is standard normal white noise.
+
+    It is NaN where a value is missing or only conditioned on.
+    """
+
+    def _frame(self, variable: Variable, values: np.ndarray) -> pd.DataFrame:
+        import pandas as pd
+
+        if values.ndim == 1:
+            return pd.DataFrame({variable.name: values})
+        return super()._frame(variable, values)
+
+
 class Draws(ByName):
     """`draws[name][i]` is `[n, T_i, ...]`: n samples for sequence i, drawn jointly."""
 
