@@ -33,6 +33,7 @@ if TYPE_CHECKING:
     from dbnkit.learning.selection import align, compare, search
     from dbnkit.model import Model
     from dbnkit.network.dbn import DBN
+    from dbnkit.network.soft import Soft
     from dbnkit.network.variables import Continuous, Counter, Discrete
     from dbnkit.storage import load
 
@@ -67,6 +68,7 @@ _MEMBERS = {
     "learning.selection": ["align", "compare", "search"],
     "model": ["Model"],
     "network.dbn": ["DBN"],
+    "network.soft": ["Soft"],
     "network.variables": ["Continuous", "Counter", "Discrete"],
     "storage": ["load"],
 }
@@ -90,6 +92,7 @@ __all__ = [
     "Model",
     "ModelFileError",
     "Sequences",
+    "Soft",
     "Softmax",
     "TooLargeError",
     "VARGaussian",

@@ -12,6 +12,7 @@ from dbnkit.cpds.potentials import Fixed, grid
 from dbnkit.network.dbn import DBN
 from dbnkit.network.factors import Axes, Cases, Factor, Gated, Pattern, Pin, Table, tables_in
 from dbnkit.network.observations import Rows
+from dbnkit.network.soft import Likelihoods
 from dbnkit.network.values import MISSING
 from dbnkit.network.variables import Counter, Discrete, Ref, Variable, is_derived
 
@@ -171,10 +172,12 @@ def _flag(gate: Variable) -> Table:
 
 
 def _evidence(variable: Variable, pattern: Pattern) -> Table:
-    """The values that the data give for a latent variable."""
-    ref = Ref(variable)
+    """The values that the data give for a latent variable, or their likelihoods."""
+    ref, soft = Ref(variable), Ref(Likelihoods(variable))
 
     def bind(rows: Rows) -> Fixed:
+        if soft.variable in rows.data.columns:
+            return Fixed(rows.to_rows(rows.tensor(rows.read(soft).T).log()))
         rows = rows.where(rows.read(ref) != MISSING)
         return Fixed.allowing(rows, grid(ref, (ref,), pattern, rows) == rows.read(ref))
 

@@ -15,6 +15,8 @@ import torch
 
 from dbnkit.errors import DataError
 from dbnkit.network.dbn import DBN
+from dbnkit.network.soft import Likelihoods, Soft
+from dbnkit.network.spelling import suggestion, warn_of_slips
 from dbnkit.network.variables import Continuous, Counter, Variable, is_derived
 from dbnkit.shards import Lazy
 
@@ -41,16 +43,17 @@ def check_data(net: DBN, data: Data, extras: Sequence[Variable] = ()) -> tuple[A
     if not sequences:
         raise DataError("The data hold no sequences.")
     ids = getattr(data, "ids", None) or [str(i) for i in range(len(sequences))]
-    check, places = partial(check_sequence, net, extras=extras), [f"sequence {id_}" for id_ in ids]
+    check = partial(check_sequence, net, extras=extras, spelt=set())
+    places = [f"sequence {id_}" for id_ in ids]
     if isinstance(sequences, Lazy):
         return sequences.map(check, places), list(ids)
-    return [check(*each) for each in zip(sequences, places, strict=True)], list(ids)
+    return list(map(check, sequences, places)), list(ids)
 
 
 def check_sequence(
-    net: DBN, sequence: Mapping[str, Any], place: str, extras: Sequence[Variable] = ()
+    net: DBN, sequence: Mapping[str, Any], place: str, extras: Sequence[Variable], spelt: set[tuple]
 ) -> Columns:
-    """Check one sequence, which errors call `place`."""
+    """Check one sequence, which errors call `place`. The keys in `spelt` need no second look."""
     if not hasattr(sequence, "keys"):
         raise DataError(
             f"Each sequence must be a {{variable name: array}}, but {place} is a "
@@ -59,15 +62,18 @@ def check_sequence(
     columns: Columns = {}
     for variable in net.variables.values():
         raw = find(variable, sequence, place)
-        if raw is not None:
+        if isinstance(raw, Soft):
+            columns |= encode_soft(net, variable, raw.likelihoods, place)
+        elif raw is not None:
             columns[variable] = encode(variable, raw, place)
             if variable in net.inputs and not isinstance(variable, Continuous):
                 _require(variable, columns[variable], place, "an input has no CPD to sum it over")
         elif not variable.hidden and not is_derived(variable):
             raise DataError(
-                f"{variable.name!r} is not in {place}, which has {list(sequence.keys())}. Add it, "
-                "with NaN where it is unknown, or declare it hidden."
+                f"{variable.name!r} is not in {place}, which has {list(sequence.keys())}."
+                + (suggestion(net, variable.name, sequence.keys()) or _cure(net, variable))
             )
+    warn_of_slips(net, sequence, spelt)
     _check_lengths(columns, place)
     for counter in filter(is_derived, net.variables.values()):
         if counter in columns:
@@ -107,6 +113,7 @@ def encode(variable: Variable, raw: Any, place: str, unit: str = "step") -> np.n
     if values.ndim != 1:
         raise DataError(
             f"{variable.name!r} has shape {list(values.shape)} in {place}; it must be [{unit}s]."
+            + " For a likelihood of each state, use dbnkit.Soft." * (values.ndim == 2)
         )
     states = _states(variable, values)
     if np.count_nonzero(states < MISSING):
@@ -117,6 +124,30 @@ def encode(variable: Variable, raw: Any, place: str, unit: str = "step") -> np.n
             "it missing with NaN or -1, or declare more states."
         )
     return states
+
+
+def encode_soft(
+    net: DBN, variable: Variable, rows: np.ndarray, place: str, unit: str = "step"
+) -> Columns:
+    """The labels among the `[T, states]` likelihoods, and those too if they say any more."""
+    what = f"The soft evidence for {variable.name!r}"
+    if reason := _why_not_soft(net, variable):
+        raise DataError(f"{what} in {place} cannot be used: {reason}. Give its values.")
+    if rows.ndim != 2 or rows.shape[1] != variable.size:
+        raise DataError(
+            f"{what} has shape {list(rows.shape)} in {place}; it must be "
+            f"[{unit}s, {variable.size}]."
+        )
+    rows = np.where(np.isnan(rows).all(1, keepdims=True), 1.0, rows)
+    if (wrong := ~(np.isfinite(rows) & (rows >= 0)).all(1) | ~rows.any(1)).any():
+        raise DataError(
+            f"{what} is {rows[wrong.argmax()].tolist()} at {unit} {wrong.argmax()} of {place}. "
+            "Give likelihoods, not logs: finite, 0 or more, and not all 0. A whole row of ones or "
+            "of NaN is missing."
+        )
+    certain = (np.count_nonzero(rows, axis=1) == 1) & (rows.max(1) == 1)
+    labels = {variable: np.where(certain, rows.argmax(1), MISSING)}
+    return labels if (rows[~certain] == 1).all() else labels | {Likelihoods(variable): rows}
 
 
 def as_one_row(raw: Any) -> Any:
@@ -134,7 +165,29 @@ def decode(variable: Variable, states: torch.Tensor) -> torch.Tensor:
     return torch.as_tensor(np.array(labels), device=states.device)[states]
 
 
+def missing_value(variable: Variable) -> float:
+    """How data mark a missing state: -1, or NaN where that is one of the labels."""
+    return np.nan if MISSING in (_numeric_labels(variable) or ()) else MISSING
+
+
+def _cure(net: DBN, variable: Variable) -> str:
+    if variable in net.inputs:
+        return " Add it: it is an input."
+    hide = ", or declare it hidden" * (not isinstance(variable, Continuous))
+    return f" Add it, with NaN where it is unknown{hide}."
+
+
+def _why_not_soft(net: DBN, variable: Variable) -> str | None:
+    if isinstance(variable, Continuous):
+        return "a continuous variable has no states"
+    if variable in net.inputs:
+        return "an input has no CPD by which to weigh its states"
+    return "an observed counter is read off the runs" if is_derived(variable) else None
+
+
 def _as_array(variable: Variable, raw: Any, place: str) -> np.ndarray:
+    if isinstance(raw, Soft):
+        raise DataError(f"{variable.name!r} needs plain values in {place}, not soft evidence.")
     if isinstance(raw, torch.Tensor):
         return (raw.float() if raw.dtype == torch.bfloat16 else raw).detach().cpu().numpy()
     if isinstance(raw, np.ma.MaskedArray):

@@ -11,6 +11,7 @@ from matplotlib.ticker import MaxNLocator
 
 from dbnkit.data.sequences import as_numpy
 from dbnkit.errors import DataError
+from dbnkit.network.values import missing_value
 from dbnkit.network.variables import Continuous, Variable, state_values
 from dbnkit.plot.arguments import channel_name, entry, position, require, series, stretches
 from dbnkit.plot.style import BLUE, HIGHLIGHT, INK, PLAIN, RED, axes, legend, next_line
@@ -39,7 +40,7 @@ def posterior(
     require(beliefs, Beliefs, "the result of `filter`, `smooth` or `predict`")
     variable, index = entry(beliefs, variable, sequence)
     probs = as_numpy(beliefs[variable][index])
-    states = [] if path is None else [position(variable, s) for s in series(path, "`path`", None)]
+    states = [] if path is None else _positions(variable, series(path, "`path`", None))
     if len(states) not in (0, len(probs)):
         raise DataError(f"`path` has {len(states)} steps, and the sequence has {len(probs)}.")
     ax = axes(ax, 7, 0.8 + 0.3 * min(variable.size, 8))
@@ -133,6 +134,12 @@ def forecast(
     ax.set(xlabel="steps ahead", xmargin=0)
     ax.set_ylabel(name, **PLAIN)
     return ax
+
+
+def _positions(variable: Variable, path: np.ndarray) -> list[float]:
+    """The row of each state, and NaN where it is missing."""
+    blanks = (None, missing_value(variable))
+    return [np.nan if s != s or s in blanks else position(variable, s) for s in path.tolist()]
 
 
 def ribbons(ax: Axes, probs: np.ndarray, states: Sequence[Any], first: int = 0) -> None:

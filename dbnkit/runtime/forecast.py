@@ -13,6 +13,7 @@ from dbnkit.errors import DataError, TooLargeError
 from dbnkit.network import randomness
 from dbnkit.network.dbn import DBN
 from dbnkit.network.observations import has_gaps
+from dbnkit.network.soft import Likelihoods
 from dbnkit.network.values import MISSING, Columns, decode, encode, find
 from dbnkit.network.variables import Continuous, Ref, Variable, is_derived
 from dbnkit.runtime import backends, queries
@@ -95,7 +96,8 @@ def _past(engine: Engine, inference: Inference, index: int, horizon: int, n: int
     now = min(max(net.order, 1), length) - 1
     timeline = Timeline(engine, length - now - 1, now + 1 + horizon, n)
     for variable, column in {**data.columns, **data.carried, **data.age}.items():
-        timeline[variable][: now + 1] = _tensor(engine, column[last - now : last + 1]).unsqueeze(1)
+        if not isinstance(variable, Likelihoods):
+            timeline[variable][: now + 1] = _tensor(engine, column[last - now : last + 1, None])
 
     axes, alpha = inference.final(index)
     flat = randomness.invert(alpha.flatten().exp(), randomness.uniform(n).to(alpha.device))
@@ -127,7 +129,8 @@ def _exact_beliefs(
         return {}
 
     def extend(variable: Variable, values: np.ndarray, given: Columns) -> np.ndarray:
-        gap = np.full((horizon, *values.shape[1:]), np.nan if values.ndim > 1 else MISSING)
+        blank = 1.0 if isinstance(variable, Likelihoods) else np.nan if values.ndim > 1 else MISSING
+        gap = np.full((horizon, *values.shape[1:]), blank)
         return np.concatenate([values, given.get(variable, gap)])
 
     extended = [

@@ -21,6 +21,7 @@ from dbnkit.compiler.program import Program
 from dbnkit.cpds.special import readable
 from dbnkit.network.factors import Table
 from dbnkit.network.observations import Rows
+from dbnkit.network.soft import Likelihoods
 from dbnkit.network.variables import Continuous, Variable
 from dbnkit.runtime.backends import STREAM, STREAM_STEPS, choose_route
 from dbnkit.runtime.batch import cast
@@ -92,6 +93,7 @@ class LiveStep:
         net, variable = self.engine.net, table.variable
         parents = [] if variable in net.inputs else [ref.variable for ref in net[variable].parents]
         inputs = list(dict.fromkeys([variable, *parents, *net.held_by(variable)]))
+        inputs += [Likelihoods(variable)] * (table.role == "seen")
         discrete = not table.quick and not any(isinstance(v, Continuous) for v in inputs)
         return inputs if discrete and self.count == 1 and self._on_host else None
 

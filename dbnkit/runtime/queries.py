@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -15,14 +15,14 @@ from dbnkit.cpds.special import readable
 from dbnkit.errors import DataError, DeclarationError
 from dbnkit.network.factors import Axes
 from dbnkit.network.observations import Observations, has_gaps
-from dbnkit.network.values import Columns, decode
-from dbnkit.network.variables import Ref, Variable, is_derived
+from dbnkit.network.values import Columns, decode, missing_value
+from dbnkit.network.variables import Counter, Ref, Variable, is_derived
 from dbnkit.runtime import backends, decoding
 from dbnkit.runtime import inference as inferences
 from dbnkit.runtime.batch import Batch
 from dbnkit.runtime.engine import Engine
 from dbnkit.runtime.inference import Inference
-from dbnkit.runtime.predict import predicted
+from dbnkit.runtime.predict import partial_step, predicted
 from dbnkit.runtime.results import Beliefs, Draws, Paths
 from dbnkit.runtime.semirings import exp_
 
@@ -83,7 +83,13 @@ def viterbi(engine: Engine, sequences: list[Columns], ids: list[str]) -> Paths:
         _file_path(found, batch, decoding.decode(inference))
         totals.append((batch.positions, inference.log_likelihood))
     paths = {variable: _in_order(each) for variable, each in found.items()}
-    return Paths(paths, ids, _gather_totals(engine, totals))
+    log_prob = _gather_totals(engine, totals)
+    if readable(log_prob) and not math.isfinite(log_prob.sum()):
+        for position in (~log_prob.isfinite()).nonzero().flatten().tolist():
+            for variable, each in paths.items():
+                blank = missing_value(variable)
+                each[position] = torch.full(each[position].shape, blank, device=engine.device)
+    return Paths(paths, ids, log_prob)
 
 
 @torch.no_grad()
@@ -114,21 +120,49 @@ def uncertain(engine: Engine, sequences: list[Columns]) -> list[Variable]:
 
 
 def require_possible(engine: Engine, inference: Inference, ids: list[str]) -> None:
-    """Raise an error that names the first step that the model rules out, if there is one."""
+    """Raise an error that names the first step and variable that the model rules out, if any."""
     totals, batch = inference.log_likelihood, inference.batch
     if not readable(totals) or math.isfinite(totals.sum()):
         return
     index = int((~totals.isfinite()).nonzero()[0])
-    steps = log_predictive(engine, [_sequence(batch.data, index)], causal=True)[0]
+    sequence = _sequence(batch.data, index)
+    steps = log_predictive(engine, [sequence], causal=True)[0]
     step = int((~steps.isfinite()).int().argmax())
     place = f"Step {step} of sequence {ids[batch.positions[index]]}"
+    blamed = _blame(engine, sequence, step)
     if steps[step].isnan():
-        raise DataError(f"{place} has a log-probability of NaN. Check the CPDs' parameters.")
+        raise DataError(
+            f"{place} has a log-probability of NaN, at {blamed}. Check the CPDs' parameters, and "
+            "that the value is in the range of its distribution."
+        )
     raise DataError(
-        f"{place} is impossible under the model. Correct the data, or lift the zero that rules it "
-        "out: a given probability, a mask, a held variable that changes, a duration table, or the "
-        "range of a distribution."
+        f"{place} is impossible under the model: {blamed} has probability 0. Correct the data, or "
+        "lift the zero that rules it out: a given probability, a mask, a held variable that "
+        "changes, a duration table, or the range of a distribution."
     )
+
+
+@torch.no_grad()
+def _blame(engine: Engine, sequence: Columns, step: int) -> str:
+    """Reveal the step's values, parents first, and name the one that leaves it no probability."""
+    [batch] = engine.batches([sequence], backends.LOGS, runs=False, causal=True)
+    chunks = Inference(batch, engine.sum, logs=True).chunks()
+    trellis, chunk = next((trellis, c) for trellis, c in chunks if step in c.rows.steps)
+    alpha = trellis.before(chunk)[..., batch.tensor(chunk.rows.steps == step)]
+    pattern = trellis.segment.program.step.pattern
+    rows = replace(chunk.rows, steps=np.array([step]), count=1)
+
+    def possible(*known: Variable) -> bool:
+        return math.isfinite(partial_step(engine, pattern, rows, alpha, (), known))
+
+    order = [cpd.child for cpd in engine.net.ancestral()]
+    if not possible():
+        counters = (repr(v.name) for v in order if isinstance(v, Counter))
+        return f"the length of a run of {' or '.join(counters)}"
+    for count, variable in enumerate(order, start=1):
+        if not possible(*order[:count]):
+            return f"the value of {variable.name!r}"
+    return "the step as a whole"
 
 
 def _sequence(data: Observations, index: int) -> Columns:

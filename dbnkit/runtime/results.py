@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from dbnkit.network.values import missing_value
 from dbnkit.network.variables import Discrete, Ref, Variable, state_values
 
 if TYPE_CHECKING:
@@ -111,6 +112,9 @@ class Beliefs(BySequence):
 class Paths(BySequence):
     """`paths[name][i]` is `[T_i]`: a variable's values on the jointly most probable path.
 
+    A sequence that is impossible under the model has no path. All its values are missing: -1, or
+    NaN for a variable that has -1 among its labels.
+
     Attributes:
         log_prob: `[N]`, log p(path, sequence).
     """
@@ -126,7 +130,8 @@ class Paths(BySequence):
 
         labels = variable.labels if isinstance(variable, Discrete) else None
         text = labels and all(isinstance(label, str) for label in labels)
-        return pd.DataFrame({variable.name: np.array(labels)[values] if text else values})
+        column = pd.Series(np.array(labels)[values] if text else values, name=variable.name)
+        return column.mask(values == missing_value(variable)).to_frame()
 
 
 class Residuals(BySequence):

@@ -10,8 +10,10 @@ import numpy as np
 from dbnkit.errors import DataError
 from dbnkit.network.factors import Pattern
 from dbnkit.network.observations import Observations, Rows, gates, has_gaps, runs_end
-from dbnkit.network.values import MISSING, Columns, as_one_row, encode, find
-from dbnkit.network.variables import Continuous, Variable, is_derived
+from dbnkit.network.soft import Likelihoods, Soft
+from dbnkit.network.spelling import suggestion, warn_of_slips
+from dbnkit.network.values import MISSING, Columns, as_one_row, encode, encode_soft, find
+from dbnkit.network.variables import Continuous, Discrete, Variable, is_derived
 from dbnkit.runtime.engine import Engine, age_states
 
 
@@ -44,6 +46,7 @@ class Window:
         self._regressors = [
             v for v in self._variables if v in parents and isinstance(v, Continuous)
         ]
+        self._spelt: set[tuple] = set()
         self._columns: Columns = {}
         self._carried: Columns = {}
         self._starts: dict[Variable, Columns] = {}
@@ -66,14 +69,15 @@ class Window:
         latent = {
             v: v.size
             for v, column in new._columns.items()
-            if v.hidden or (not is_derived(v) and has_gaps(v, column[-1 - self._depths[v] :]))
+            if v.hidden or (isinstance(v, Discrete) and has_gaps(v, column[-1 - self._depths[v] :]))
         }
         ran_out = new._follow_runs(latent) if self._gates else {}
         ordered = tuple((v, latent[v]) for v in self._variables if v in latent)
         labelled = tuple(
             v
             for v, _ in ordered
-            if now.get(v, self._blank) is not self._blank and (now[v] != MISSING).any()
+            if now.get(v, self._blank) is not self._blank
+            and ((now[v] != MISSING).any() or Likelihoods(v) in now)
         )
         new.pattern = Pattern(ordered, labelled, min(self.time, self._shape[0] - 1), causal=True)
         new.rows = new._newest_rows(ran_out)
@@ -154,6 +158,7 @@ class Window:
                 ):
                     raise DataError(
                         f"{variable.name!r} is not in {place}. Add it, with NaN if it is unknown."
+                        + suggestion(net, variable.name, values.keys())
                     )
                 continue
             if is_derived(variable) and self.time and variable not in self._columns:
@@ -166,9 +171,12 @@ class Window:
             if raw is None:
                 channels = [variable.size] * isinstance(variable, Continuous)
                 raw = np.full((count, *channels), np.nan)
-            elif self._n is None:
+            elif self._n is None and not isinstance(raw, Soft):
                 raw = as_one_row(raw)
-            now[variable] = encode(variable, raw, place, unit="sequence")
+            if isinstance(raw, Soft):
+                now |= encode_soft(net, variable, np.atleast_2d(raw), place, unit="sequence")
+            else:
+                now[variable] = encode(variable, raw, place, unit="sequence")
             if len(now[variable]) != count:
                 raise DataError(
                     f"{variable.name!r} has {len(now[variable])} values in {place}, which follows "
@@ -180,6 +188,7 @@ class Window:
                 raise DataError(
                     f"{variable.name!r} is missing in {place}, and cannot be summed over."
                 )
+        warn_of_slips(net, values, self._spelt)
         return now
 
     def _underived(self, counter: Variable) -> bool:
