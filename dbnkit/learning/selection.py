@@ -160,6 +160,10 @@ def align(reference: Model, other: Model, data: Data, variable: str | Variable) 
     """
     from scipy.optimize import linear_sum_assignment
 
+    if isinstance(reference, DBN) or isinstance(other, DBN):
+        raise DeclarationError("`align` takes models. Compile each network first.")
+    if not (chosen := reference.net.variable(variable)).hidden:
+        raise DeclarationError(f"{chosen.name!r} is observed, so it has no states to match up.")
     sizes = [model.net.variable(variable).size for model in (reference, other)]
     if sizes[0] > sizes[1]:
         raise DeclarationError(
@@ -194,7 +198,7 @@ def _sort_keywords(
 
 
 def _is_several(values: Any) -> bool:
-    return isinstance(values, Iterable) and not isinstance(values, str | Mapping | Ref)
+    return np.iterable(values) and not isinstance(values, str | Mapping | Ref)
 
 
 def _describe(choice: dict[str, Any]) -> str:

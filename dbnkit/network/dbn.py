@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import networkx as nx
 import torch
@@ -14,6 +14,9 @@ from dbnkit.network.variables import Counter, Ref, Variable, is_derived
 if TYPE_CHECKING:
     from dbnkit.cpds.base import CPD
     from dbnkit.model import Model
+
+# What newcomers ask of a network, and only its model can answer.
+_QUERIES = {"fit", "filter", "smooth", "predict", "viterbi", "sample", "log_likelihood", "save"}
 
 
 class DBN(torch.nn.Module):
@@ -29,7 +32,8 @@ class DBN(torch.nn.Module):
 
     def __init__(self, *cpds: CPD, inputs: Iterable[Variable] = ()) -> None:
         super().__init__()
-        self.inputs = (inputs,) if isinstance(inputs, Variable) else tuple(inputs)
+        listed = isinstance(inputs, Iterable) and not isinstance(inputs, str | Ref)
+        self.inputs: tuple[Variable, ...] = tuple(inputs) if listed else (cast(Variable, inputs),)
         _check_kinds(cpds, self.inputs)
         self.cpds = torch.nn.ModuleList(cpds)
         self._by_name = {cpd.child.name: cpd for cpd in cpds}
@@ -48,6 +52,15 @@ class DBN(torch.nn.Module):
     def __iter__(self) -> Iterator[CPD]:
         return iter(self._by_name.values())
 
+    def __contains__(self, item: object) -> bool:
+        """Whether this is one of its variables, their names or its CPDs."""
+        return item in (*self.variables, *self.variables.values(), *self)
+
+    def __getattr__(self, name: str) -> Any:
+        if name in _QUERIES:
+            raise AttributeError(f"A DBN has no `{name}`. Compile it first: net.compile().{name}.")
+        return super().__getattr__(name)
+
     def __repr__(self) -> str:
         inputs = [f"inputs={list(self.inputs)}"] if self.inputs else []
         return "DBN(\n" + "".join(f"    {line},\n" for line in [*self, *inputs]) + ")"
@@ -60,7 +73,7 @@ class DBN(torch.nn.Module):
     def variable(self, variable: str | Variable) -> Variable:
         """The variable of this network that has the given name."""
         name = variable.name if isinstance(variable, Variable) else variable
-        if name not in self.variables:
+        if not isinstance(name, str) or name not in self.variables:
             known = ", ".join(map(repr, self.variables))
             raise DeclarationError(f"The network has no variable {name!r}. It has {known}.")
         return self.variables[name]

@@ -12,7 +12,9 @@ from dbnkit.network.dbn import DBN
 from dbnkit.network.variables import Continuous, Counter, Variable
 
 
-def warn_of_slips(net: DBN, values: Mapping[Any, Any], checked: set[tuple]) -> None:
+def warn_of_slips(
+    net: DBN, values: Mapping[Any, Any], checked: set[tuple], stacklevel: int = 5
+) -> None:
     """A variable that may be left out of the data would be left out in silence by a slip.
 
     Each set of keys is looked at once, and is then added to `checked`.
@@ -23,7 +25,9 @@ def warn_of_slips(net: DBN, values: Mapping[Any, Any], checked: set[tuple]) -> N
     for name, variable in net.variables.items():
         optional = variable.hidden or isinstance(variable, Counter)
         if optional and name not in keys and (slip := suggestion(net, name, keys)):
-            warnings.warn(f"Part of the data is ignored.{slip}", DbnkitWarning, stacklevel=5)
+            warnings.warn(
+                f"Part of the data is ignored.{slip}", DbnkitWarning, stacklevel=stacklevel
+            )
 
 
 def suggestion(net: DBN, name: str, keys: Iterable[Any]) -> str:

@@ -69,10 +69,7 @@ def check_sequence(
             if variable in net.inputs and not isinstance(variable, Continuous):
                 _require(variable, columns[variable], place, "an input has no CPD to sum it over")
         elif not variable.hidden and not is_derived(variable):
-            raise DataError(
-                f"{variable.name!r} is not in {place}, which has {list(sequence.keys())}."
-                + (suggestion(net, variable.name, sequence.keys()) or _cure(net, variable))
-            )
+            raise DataError(_absent(net, variable, list(sequence.keys()), place))
     warn_of_slips(net, sequence, spelt)
     _check_lengths(columns, place)
     for counter in filter(is_derived, net.variables.values()):
@@ -96,7 +93,10 @@ def find(variable: Variable, sequence: Mapping[str, Any], place: str) -> Any:
     if len(absent) == variable.channels:
         return None
     if absent:
-        raise DataError(f"The channel {absent[0]!r} of {variable.name!r} is not in {place}.")
+        raise DataError(
+            f"The channel {absent[0]!r} of {variable.name!r} is not in {place}, which has "
+            f"{list(sequence.keys())}."
+        )
     channels = [_as_array(variable, sequence[channel], place) for channel in variable.labels]
     if len({channel.shape for channel in channels}) > 1:
         raise DataError(f"The channels of {variable.name!r} differ in length in {place}.")
@@ -115,7 +115,12 @@ def encode(variable: Variable, raw: Any, place: str, unit: str = "step") -> np.n
             f"{variable.name!r} has shape {list(values.shape)} in {place}; it must be [{unit}s]."
             + " For a likelihood of each state, use dbnkit.Soft." * (values.ndim == 2)
         )
-    states = _states(variable, values)
+    try:
+        states = _states(variable, values)
+    except ValueError:
+        raise DataError(
+            f"{variable.name!r} must have one value for each {unit} of {place}."
+        ) from None
     if np.count_nonzero(states < MISSING):
         step = int(np.argmax(states < MISSING))
         raise DataError(
@@ -170,11 +175,13 @@ def missing_value(variable: Variable) -> float:
     return np.nan if MISSING in (_numeric_labels(variable) or ()) else MISSING
 
 
-def _cure(net: DBN, variable: Variable) -> str:
-    if variable in net.inputs:
-        return " Add it: it is an input."
+def _absent(net: DBN, variable: Variable, keys: list[Any], place: str) -> str:
+    if variable.name in keys:
+        return f"{variable.name!r} is None in {place}. Give an array, with NaN where it is unknown."
     hide = ", or declare it hidden" * (not isinstance(variable, Continuous))
-    return f" Add it, with NaN where it is unknown{hide}."
+    cure = ": it is an input" if variable in net.inputs else f", with NaN where it is unknown{hide}"
+    hint = suggestion(net, variable.name, keys) or f" Add it{cure}."
+    return f"{variable.name!r} is not in {place}, which has {keys}.{hint}"
 
 
 def _why_not_soft(net: DBN, variable: Variable) -> str | None:
@@ -186,16 +193,23 @@ def _why_not_soft(net: DBN, variable: Variable) -> str | None:
 
 
 def _as_array(variable: Variable, raw: Any, place: str) -> np.ndarray:
+    if type(raw) is np.ndarray and raw.dtype.kind not in "US":
+        return raw
     if isinstance(raw, Soft):
         raise DataError(f"{variable.name!r} needs plain values in {place}, not soft evidence.")
     if isinstance(raw, torch.Tensor):
         return (raw.float() if raw.dtype == torch.bfloat16 else raw).detach().cpu().numpy()
+    if isinstance(variable, Continuous) and variable.labels and hasattr(raw, "columns"):
+        # A table whose columns bear the channels' names is read by name, not by position.
+        raw = raw[list(variable.labels)] if set(raw.columns) == set(variable.labels) else raw
     if isinstance(raw, np.ma.MaskedArray):
         return np.where(np.ma.getmaskarray(raw), np.array(None), raw.data.astype(object))
     try:
         values = np.asarray(raw)
     except ValueError:
         raise DataError(f"The rows of {variable.name!r} differ in length in {place}.") from None
+    except (RuntimeError, TypeError) as error:
+        raise DataError(f"{variable.name!r} in {place} is not an array: {error}") from None
     # NumPy would spell a NaN or a -1 among labels as text.
     return np.asarray(raw, dtype=object) if values.dtype.kind in "US" else values
 
@@ -296,6 +310,8 @@ def _check_lengths(columns: Columns, place: str) -> None:
     lengths = {variable.name: len(values) for variable, values in columns.items()}
     if len(set(lengths.values())) > 1:
         raise DataError(f"The variables of {place} differ in length: {lengths}.")
+    if not lengths:
+        raise DataError(f"No variable of the network is in {place}. Give labels, or observe one.")
     if not any(lengths.values()):
         raise DataError(f"There are no steps in {place}. Remove it.")
 

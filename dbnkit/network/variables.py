@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass
 from numbers import Integral
@@ -9,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dbnkit.errors import DeclarationError, TooLargeError
+from dbnkit.errors import DbnkitWarning, DeclarationError, TooLargeError
 
 MAX_STATES = 1_000_000
 MAX_CHANNELS = 10_000
@@ -63,6 +64,10 @@ class Ref(NamedTuple):
     def continuous(self) -> bool:
         return isinstance(self.variable, Continuous)
 
+    @property
+    def prev(self) -> Ref:
+        return self.variable.lag(self.lag + 1)
+
     def earlier(self, steps: int = 1) -> Ref:
         return Ref(self.variable, self.lag + steps)
 
@@ -85,7 +90,7 @@ class Discrete(Variable):
 
     def __init__(self, name: str, states: int | Iterable[Label], hidden: bool = False) -> None:
         count, labels = _count_or_labels(states, f"The states of {name!r}", MAX_STATES)
-        self._define(name, states=count, labels=labels, hidden=bool(hidden))
+        self._define(name, states=count, labels=labels, hidden=_is_hidden(name, hidden))
 
     @property
     def size(self) -> int:
@@ -118,6 +123,8 @@ class Continuous(Variable):
                 f"{name!r} is continuous and cannot be hidden. Make it Discrete, or observe it."
             )
         count, labels = _count_or_labels(channels, f"The channels of {name!r}", MAX_CHANNELS)
+        if isinstance(channels, tuple) and all(isinstance(each, Integral) for each in channels):
+            _doubt(f"The channels of {name!r} are named {channels}. For a count, give one number.")
         self._define(name, channels=count, labels=labels, hidden=False)
 
     @property
@@ -150,7 +157,7 @@ class Counter(Variable):
             raise DeclarationError(
                 f"The hidden counter {name!r} needs a limit, for example limit=100."
             )
-        self._define(name, limit=limit, hidden=bool(hidden))
+        self._define(name, limit=limit, hidden=_is_hidden(name, hidden))
 
     @property
     def size(self) -> int:
@@ -186,12 +193,27 @@ def whole_number(value: Any, what: str, least: int, most: int | None = None) -> 
     return int(value)
 
 
+def _is_hidden(name: str, hidden: Any) -> bool:
+    if isinstance(hidden, str | list | tuple):
+        _doubt(
+            f"`hidden` of {name!r} should be True or False. {hidden!r} counts as {bool(hidden)}.", 4
+        )
+    return bool(hidden)
+
+
+def _doubt(message: str, stacklevel: int = 3) -> None:
+    warnings.warn(message, DbnkitWarning, stacklevel=stacklevel)
+
+
 def _count_or_labels(spec: Any, what: str, most: int) -> tuple[int, tuple[Label, ...] | None]:
+    spec = spec.tolist() if hasattr(spec, "tolist") else spec
     if isinstance(spec, str) or not isinstance(spec, Iterable):
         return whole_number(spec, f"{what}, unless listed,", 1, most), None
     labels = tuple(label.item() if isinstance(label, np.generic) else label for label in spec)
     if not all(isinstance(label, Label) and label == label for label in labels):
         raise DeclarationError(f"{what} must be labelled with text or numbers.")
+    if isinstance(spec, set | frozenset) and any(isinstance(label, str) for label in labels):
+        _doubt(f"{what} are a set, whose order changes from run to run. Give a list.", 4)
     if len(set(labels)) < len(labels):
         repeated = next(label for label in labels if labels.count(label) > 1)
         raise DeclarationError(f"{what} list {repeated!r} twice. Give each its own label.")

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from dbnkit.errors import DeclarationError
 from dbnkit.network.values import missing_value
 from dbnkit.network.variables import Discrete, Ref, Variable, state_values
 
@@ -171,7 +172,7 @@ class Forecast(BySequence):
         """For each sequence, `[2, horizon, ...]`: the lower and the upper end of the central
         interval that holds the share `level` of the simulated futures."""
         if not 0 < level < 1:
-            raise ValueError(f"`level` must lie between 0 and 1, not {level!r}.")
+            raise DeclarationError(f"`level` must lie between 0 and 1, not {level!r}.")
         ends = [(1 - level) / 2, (1 + level) / 2]
         return [
             torch.from_numpy(np.quantile(each.cpu().numpy(), ends, axis=0)).to(each.device)

@@ -188,7 +188,7 @@ class Window:
                 raise DataError(
                     f"{variable.name!r} is missing in {place}, and cannot be summed over."
                 )
-        warn_of_slips(net, values, self._spelt)
+        warn_of_slips(net, values, self._spelt, stacklevel=6)
         return now
 
     def _underived(self, counter: Variable) -> bool:

@@ -159,3 +159,30 @@ def test_bad_arguments_are_named_before_a_figure_opens(model, data, draw, messag
     with pytest.raises(dk.DbnkitError, match=message):
         draw(model, data)
     assert not pyplot.get_fignums()
+
+
+def test_residuals_against_the_normal_and_their_own_past():
+    model, rng = dk.models.hmm(1, ["a", "b"]).compile(), np.random.default_rng(0)
+    values = rng.normal(size=(2, 200, 2))
+    values[:, :, 1] += np.resize([1, -1], 200)
+    values[0, 5] = np.nan
+    found = model.residuals([{"sensors": each} for each in values])
+    quantiles, correlations = dk.plot.residuals(found, channel="b", lags=4).child_axes
+    z = values[..., 1]
+    assert quantiles.get_ylabel() == "residual of b"
+    assert np.allclose(quantiles.lines[1].get_ydata(), np.sort(z[~np.isnan(z)]))
+    z = (z - np.nanmean(z)) / np.nanstd(z)
+    expected = [np.nanmean(z[:, k:] * z[:, :-k]) for k in range(1, 5)]
+    assert np.allclose(correlations.lines[1].get_ydata(), expected)
+    with pytest.raises(dk.DataError, match="too few residuals"):
+        dk.plot.residuals(model.residuals([{"sensors": values[0, :1]}]))
+
+
+def test_an_impossible_sequence_is_drawn_blank():
+    net = dk.models.hmm(2, 1)
+    net["state"].probs = np.eye(2)
+    model, sequence = net.compile(), {"sensors": [0.0, 1.0], "state": [0, 1]}
+    [path] = model.viterbi([sequence])["state"]
+    ax = dk.plot.posterior(model.smooth([sequence]), "state", path=path)
+    assert np.isnan(ax.lines[0].get_ydata()).all()
+    dk.plot.flight(sequence, sensors=["sensors"], phases=path).figure.canvas.draw()
