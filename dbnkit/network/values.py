@@ -177,7 +177,7 @@ def missing_value(variable: Variable) -> float:
 
 def _absent(net: DBN, variable: Variable, keys: list[Any], place: str) -> str:
     if variable.name in keys:
-        return f"{variable.name!r} is None in {place}. Give an array, with NaN where it is unknown."
+        return f"{variable.name!r} is not in {place}: its value is None. Give an array."
     hide = ", or declare it hidden" * (not isinstance(variable, Continuous))
     cure = ": it is an input" if variable in net.inputs else f", with NaN where it is unknown{hide}"
     hint = suggestion(net, variable.name, keys) or f" Add it{cure}."

@@ -56,7 +56,7 @@ def test_unrelated_keys_get_none(name, keys):
     ("sequence", "message"),
     [
         ({"Y": READINGS}, "Did you mean 'y'"),
-        ({"y": None}, "'y' is None"),
+        ({"y": None}, "its value is None"),
         ({"y": list(torch.zeros(3, requires_grad=True))}, "is not an array"),
         ({"y": READINGS, "state": np.ones((3, 2))}, "use dbnkit.Soft"),
         ({"y": [0, 1], "state": np.array([np.zeros(2), np.zeros(3)], object)}, "one value for"),
