@@ -12,6 +12,7 @@ from dbnkit.cpds.potentials import Fixed, grid
 from dbnkit.network.dbn import DBN
 from dbnkit.network.factors import Axes, Cases, Factor, Gated, Pattern, Pin, Table, tables_in
 from dbnkit.network.observations import Rows
+from dbnkit.network.soft import Likelihoods
 from dbnkit.network.values import MISSING
 from dbnkit.network.variables import Counter, Discrete, Ref, Variable, is_derived
 
@@ -49,17 +50,22 @@ def build_step(net: DBN, pattern: Pattern) -> Step:
     return _assemble(net, pattern, parts)
 
 
-def build_prediction(net: DBN, pattern: Pattern, targets: Iterable[Variable]) -> Step:
-    """The step before its data are seen, cut down to what `targets` depend on.
+def build_prediction(
+    net: DBN, pattern: Pattern, targets: Iterable[Variable], known: tuple[Variable, ...] = ()
+) -> Step:
+    """The step when only its `known` variables are seen, cut down to those and to what `targets`
+    depend on.
 
-    Their discrete ancestors are summed over, observed or not. Inputs, continuous values and
-    whether a run has just ended are taken as known.
+    Other discrete ancestors are summed over, observed or not. Inputs, continuous values and
+    whether a run has just ended are taken as given.
     """
-    unseen = (v for v in net.variables.values() if isinstance(v, Discrete) and v not in net.inputs)
+    unseen = (c.child for c in net if isinstance(c.child, Discrete) and c.child not in known)
     pattern = replace(
-        pattern, predicted=tuple(v for v in unseen if v not in pattern.sizes), labelled=()
+        pattern,
+        predicted=tuple(v for v in unseen if v not in pattern.sizes),
+        labelled=tuple(v for v in pattern.labelled if v in known),
     )
-    needed = [*targets, *(v for v in net.variables.values() if isinstance(v, Counter))]
+    needed = [*targets, *known, *(v for v in net.variables.values() if isinstance(v, Counter))]
     parts: dict[Variable, list[Factor | Gated]] = {}
     while needed:
         variable = needed.pop(0)
@@ -67,7 +73,8 @@ def build_prediction(net: DBN, pattern: Pattern, targets: Iterable[Variable]) ->
             parts[variable] = _factors(net, net[variable], pattern)
             step = _assemble(net, pattern, parts[variable])
             needed += [ref.variable for f in step.factors for ref in f.axes if not ref.lag]
-    return _assemble(net, pattern, [part for cpd in net for part in parts.get(cpd.child, ())])
+    factors = [part for cpd in net for part in parts.get(cpd.child, ())]
+    return _assemble(net, pattern, factors + [_evidence(v, pattern) for v in pattern.labelled])
 
 
 def interface_depths(net: DBN, pattern: Pattern) -> dict[Variable, int]:
@@ -165,10 +172,12 @@ def _flag(gate: Variable) -> Table:
 
 
 def _evidence(variable: Variable, pattern: Pattern) -> Table:
-    """The values that the data give for a latent variable."""
-    ref = Ref(variable)
+    """The values that the data give for a latent variable, or their likelihoods."""
+    ref, soft = Ref(variable), Ref(Likelihoods(variable))
 
     def bind(rows: Rows) -> Fixed:
+        if soft.variable in rows.data.columns:
+            return Fixed(rows.to_rows(rows.tensor(rows.read(soft).T).log()))
         rows = rows.where(rows.read(ref) != MISSING)
         return Fixed.allowing(rows, grid(ref, (ref,), pattern, rows) == rows.read(ref))
 

@@ -10,6 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from dbnkit.errors import DeclarationError
+from dbnkit.network.values import missing_value
 from dbnkit.network.variables import Discrete, Ref, Variable, state_values
 
 if TYPE_CHECKING:
@@ -111,6 +113,9 @@ class Beliefs(BySequence):
 class Paths(BySequence):
     """`paths[name][i]` is `[T_i]`: a variable's values on the jointly most probable path.
 
+    A sequence that is impossible under the model has no path. All its values are missing: -1, or
+    NaN for a variable that has -1 among its labels.
+
     Attributes:
         log_prob: `[N]`, log p(path, sequence).
     """
@@ -126,7 +131,23 @@ class Paths(BySequence):
 
         labels = variable.labels if isinstance(variable, Discrete) else None
         text = labels and all(isinstance(label, str) for label in labels)
-        return pd.DataFrame({variable.name: np.array(labels)[values] if text else values})
+        column = pd.Series(np.array(labels)[values] if text else values, name=variable.name)
+        return column.mask(values == missing_value(variable)).to_frame()
+
+
+class Residuals(BySequence):
+    """`residuals[name][i]` is `[T_i, channels]` for a continuous variable, and `[T_i]` for a
+    discrete one. Under the true model, each channel is standard normal white noise.
+
+    It is NaN where a value is missing or only conditioned on.
+    """
+
+    def _frame(self, variable: Variable, values: np.ndarray) -> pd.DataFrame:
+        import pandas as pd
+
+        if values.ndim == 1:
+            return pd.DataFrame({variable.name: values})
+        return super()._frame(variable, values)
 
 
 class Draws(ByName):
@@ -151,7 +172,7 @@ class Forecast(BySequence):
         """For each sequence, `[2, horizon, ...]`: the lower and the upper end of the central
         interval that holds the share `level` of the simulated futures."""
         if not 0 < level < 1:
-            raise ValueError(f"`level` must lie between 0 and 1, not {level!r}.")
+            raise DeclarationError(f"`level` must lie between 0 and 1, not {level!r}.")
         ends = [(1 - level) / 2, (1 + level) / 2]
         return [
             torch.from_numpy(np.quantile(each.cpu().numpy(), ends, axis=0)).to(each.device)
