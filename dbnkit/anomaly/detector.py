@@ -86,7 +86,7 @@ class Detector:
         false_alarm_rate: float = 0.01,
         max_iter: int = 100,
         tol: float | None = 1e-5,
-        restarts: int = 1,
+        restarts: int | None = None,
         seed: int | None = 0,
         device: str = "cpu",
         progress: bool | None = None,

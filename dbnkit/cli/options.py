@@ -118,7 +118,11 @@ learning = together(
     false_alarm_rate,
     click.option("--max-iter", type=click.IntRange(0), help="EM iterations. [default: 100]"),
     click.option("--tol", type=click.FloatRange(0), help="Least gain per step. [default: 1e-5]"),
-    click.option("--restarts", type=click.IntRange(1), help="Starts of EM. [default: 1]"),
+    click.option(
+        "--restarts",
+        type=click.IntRange(1),
+        help="Plain starts of EM, in place of the search for the best optimum.",
+    ),
     click.option("--seed", type=click.IntRange(0), help="[default: 0]"),
     device,
     backend,

@@ -17,6 +17,8 @@ PASSES = {
 
 
 def choose_passes(passes: Iterable[str] | None, collapse: bool) -> frozenset[str]:
+    if not isinstance(passes, Iterable | None):
+        raise DeclarationError(f"`passes` must be a list out of {list(PASSES)}, not {passes!r}.")
     chosen = frozenset(
         PASSES if passes is None else [passes] if isinstance(passes, str) else passes
     )

@@ -22,6 +22,7 @@ from dbnkit.learning.initialise import Initialiser
 from dbnkit.learning.report import FitReport, Start, Stop
 from dbnkit.learning.search import SAME, Search
 from dbnkit.learning.training_set import TrainingSet
+from dbnkit.network.dbn import DBN
 from dbnkit.network.values import Columns
 from dbnkit.runtime.engine import Engine
 from dbnkit.shards import Lazy
@@ -54,6 +55,7 @@ def fit(
         )
     net = engine.net
     engine.place()
+    _warn_of_idle(net, sequences)
     before = Snapshot(net)
     hidden = None if progress is None else not progress
     whole = TrainingSet(engine, *_weighted(sequences, ids, weights))
@@ -73,7 +75,7 @@ def fit(
             for concern in cpd.concerns(summed):
                 warnings.warn(concern, DbnkitWarning, stacklevel=3)
         figures = {cpd.child.name: cpd.diagnostics() for cpd in net}
-    if restarts is None and report.reached == 1 < len(report.starts):
+    if restarts is None and report.converged and report.reached == 1 < len(report.starts):
         warnings.warn(
             f"Only one of {len(report.starts)} starts reached the best optimum, so there may be a "
             "better one. Try other seeds, or fewer states.",
@@ -81,6 +83,15 @@ def fit(
             stacklevel=3,
         )
     return replace(report, diagnostics={name: found for name, found in figures.items() if found})
+
+
+def _warn_of_idle(net: DBN, sequences: Sequence[Columns]) -> None:
+    """A hidden variable that is nobody's parent and has no labels is most likely a slip."""
+    parents = {ref.variable for cpd in net for ref in cpd.parents if ref.variable != cpd.child}
+    for variable in (v for v in net.hidden if v not in parents):
+        if not any(variable in sequence for sequence in sequences):
+            message = f"Nothing depends on {variable.name!r}, so it cannot be learned. Add it to "
+            warnings.warn(message + "the `given` of another CPD.", DbnkitWarning, stacklevel=4)
 
 
 def _weighted(
@@ -162,7 +173,7 @@ class _Fit:
             initialiser.start(initialiser.guess(attempt))
             return Start()
         others = Search(initialiser, self.max_iter, self.bar).run()
-        if sample is not self.whole:
+        if sample.steps < self.steps:
             initialiser.add_doubt()
         return Start(others=others)
 

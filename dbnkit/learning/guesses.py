@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Collection, Iterator
 
 import networkx as nx
@@ -11,10 +12,11 @@ from numpy.random import Generator
 from dbnkit.cpds.base import CPD
 from dbnkit.cpds.parameters.constrained import Constrained
 from dbnkit.learning import clusters
-from dbnkit.learning.relabel import MOST_STATES, Relabeller
+from dbnkit.learning.relabel import MOST_STATES, RULED_OUT, Relabeller
 from dbnkit.learning.surrogate import Surrogate
 from dbnkit.network.dbn import DBN
 from dbnkit.network.observations import Observations
+from dbnkit.network.soft import Likelihoods
 from dbnkit.network.values import MISSING
 from dbnkit.network.variables import Ref, Variable
 
@@ -34,9 +36,8 @@ class Group:
         self.variables, self.shape = [c.child for c in cpds], [c.child.size for c in cpds]
         starts = np.concatenate([_may_change(cpds, each) for each in data])
         self.surrogate = Surrogate(children, data, starts)
-        labels = [np.concatenate([_labels(v, each) for each in data]) for v in self.variables]
-        labels = [np.maximum.reduceat(each, self.surrogate.first) for each in labels]
-        self.relabeller = Relabeller(cpds, free, labels)
+        clashes = [np.concatenate([_clashes(v, each) for each in data]) for v in self.variables]
+        self.relabeller = Relabeller(cpds, free, [self.surrogate.pool(1.0 * c) for c in clashes])
         self.count = self.relabeller.count
         # A state may show in the level of a child, or only in its spread, dynamics or symbols.
         by_level = all(
@@ -60,10 +61,9 @@ class Group:
         """Changes that EM cannot make to a guess, and that look like gains."""
         labels = self._gather(guess)
         if self.relabeller.matters:  # what would the states do, if the structure let them?
-            labels = self._refined(labels)
-            order = self.relabeller(labels, self.surrogate.before(labels), rng)
-            if (order != np.arange(self.count)).any():
-                yield guess | self._spread(order[labels])
+            freed = guess | self._as_guess(self._refined(labels), rng)
+            if (self._gather(freed) != labels).mean() > 0.05:
+                yield freed
         if self.count <= 2 * MOST_STATES:
             for moved in clusters.split_and_merge(self.surrogate, labels, self.count, rng):
                 yield guess | self._as_guess(self._refined(moved), rng)
@@ -82,10 +82,8 @@ class Group:
         return clusters.refine(self.surrogate, labels, self.count) if few else labels
 
     def _as_guess(self, labels: np.ndarray, rng: Generator) -> Guess:
-        return self._spread(self.relabeller(labels, self.surrogate.before(labels), rng)[labels])
-
-    def _spread(self, labels: np.ndarray) -> Guess:
-        states = np.unravel_index(labels[self.surrogate.unit], self.shape)
+        order = self.relabeller(labels, self.surrogate.before(labels), rng)
+        states = np.unravel_index(order[labels][self.surrogate.unit], self.shape)
         return dict(zip(self.variables, states, strict=True))
 
     def _by_level(self, rng: Generator) -> np.ndarray:
@@ -147,6 +145,11 @@ def _may_change(cpds: list[CPD], data: Observations) -> np.ndarray:
     return np.any([data.ran_out.get(c.until, always) if c.until else always for c in cpds], 0)
 
 
-def _labels(variable: Variable, data: Observations) -> np.ndarray:
-    labels = data.columns.get(variable)
-    return np.full_like(data.time, MISSING) if labels is None or labels.ndim > 1 else labels
+def _clashes(variable: Variable, data: Observations) -> np.ndarray:
+    """`[steps, states]`, from 0 to 1: how far labels or soft evidence speak against each state."""
+    labels = data.columns.get(variable, np.full_like(data.time, MISSING))[:, None]
+    clashes = (labels != MISSING) & (labels != np.arange(variable.size))
+    if (soft := data.columns.get(Likelihoods(variable))) is None:
+        return clashes
+    odds = np.nan_to_num(soft / soft.max(1, keepdims=True).clip(1e-300), nan=1.0)
+    return np.maximum(clashes, np.log(odds.clip(math.exp(RULED_OUT))) / RULED_OUT)

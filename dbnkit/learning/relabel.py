@@ -17,7 +17,6 @@ from numpy.random import Generator
 from dbnkit.cpds.base import CPD
 from dbnkit.cpds.categorical import Categorical
 from dbnkit.cpds.parameters.constrained import Constrained
-from dbnkit.network.values import MISSING
 from dbnkit.network.variables import Ref, Variable
 
 RULED_OUT = math.log(1e-4)  # what a count scores where the network allows none
@@ -43,14 +42,14 @@ class Relabeller:
 
     Args:
         free: The parameters whose present values mean nothing.
-        labels: For each child, `[units]`: the states that the data give, or -1.
+        clashes: For each child, `[units, states]`: the labels in the data that rule a state out.
     """
 
     def __init__(
-        self, cpds: list[CPD], free: Collection[Constrained], labels: list[np.ndarray]
+        self, cpds: list[CPD], free: Collection[Constrained], clashes: list[np.ndarray]
     ) -> None:
         shape = [cpd.child.size for cpd in cpds]
-        self.count, self.labels = math.prod(shape), labels
+        self.count, self.clashes = math.prod(shape), clashes
         self.states = np.unravel_index(np.arange(self.count), shape)
         states = {cpd.child: each for cpd, each in zip(cpds, self.states, strict=True)}
         self.terms = [_term(cpd, states, free) for cpd in cpds if self.count <= MOST_STATES]
@@ -60,9 +59,9 @@ class Relabeller:
     def __call__(self, clusters: np.ndarray, before: np.ndarray, rng: Generator) -> np.ndarray:
         """`[clusters]`: the state of each. `before` is the cluster before each unit's, or -1."""
         order, clashes = np.arange(self.count), np.zeros((self.count, self.count))
-        for labels, states in zip(self.labels, self.states, strict=True):
-            given = labels != MISSING
-            np.add.at(clashes, clusters[given], labels[given, None] != states)
+        for own, states in zip(self.clashes, self.states, strict=True):
+            given = own.any(1)
+            np.add.at(clashes, clusters[given], own[given][:, states])
         if clashes.any():
             from scipy.optimize import linear_sum_assignment
 

@@ -23,8 +23,8 @@ from dbnkit.shards import lengths_of
 
 SAME = 1e-3  # nats a step within which two optima count as one
 MOST_STARTS, MOST_ITERATIONS, MOST_MOVES = 32, 60, 3
-# No new start is made once the search has passed over this many steps in all.
-EFFORT = 1_000_000
+# No new start is made once the search has passed over so many steps, times `max_iter`.
+EFFORT = 5000
 
 
 class Optimum(NamedTuple):
@@ -40,7 +40,8 @@ class Search:
     def __init__(self, initialiser: Initialiser, max_iter: int, bar: tqdm) -> None:
         self.initialiser, self.sample, self.net = initialiser, initialiser.sample, initialiser.net
         self.limit, self.bar = min(max_iter, MOST_ITERATIONS), bar
-        self.turns, self.cost = 0, max(sum(lengths_of(self.sample.sequences)), 1000)
+        steps = sum(lengths_of(self.sample.sequences))
+        self.turns, self.budget = 0, EFFORT * min(max_iter, 200) / max(steps, 1000)
 
     def run(self) -> list[float]:
         """Leave the network at the best optimum. Returns how far each other start fell short."""
@@ -54,7 +55,7 @@ class Search:
             if attempt > 3 and self.initialiser.groups:  # the landscape is rugged
                 ends[0] = self._kick(ends[0])
             shortfalls = [ends[0].height - end.height for end in ends]
-            if _settled(shortfalls) or (attempt > 1 and self.turns * self.cost > EFFORT):
+            if _settled(shortfalls) or (attempt > 1 and self.turns > self.budget):
                 break
         ends[0].parameters.restore(self.net)
         return shortfalls[1:]
@@ -101,10 +102,11 @@ class Search:
 
 
 def _settled(shortfalls: list[float]) -> bool:
-    """Whether enough starts agree: the first two, or more the more other optima have been seen.
+    """Whether enough starts agree: the first two, or up to five if other optima have been seen.
 
-    In the end, near misses count too.
+    Once there are many starts, near misses count too.
     """
-    others = int((np.diff(shortfalls) > 5 * SAME).sum())
-    needed = 2 + (shortfalls[-1] > SAME) + others // 2
-    return sum(each < SAME * (1 if len(shortfalls) < 6 else 5) for each in shortfalls) >= needed
+    gaps = np.array(shortfalls)
+    needed = 2 + (gaps[-1] > SAME) + (np.diff(gaps) > 5 * SAME).sum() // 2
+    near = (gaps < 5 * SAME).sum() if len(gaps) > 5 else 0
+    return bool((gaps < SAME).sum() >= min(needed, 5) or near >= needed)

@@ -46,8 +46,8 @@ class Surrogate:
             seen = (time >= child.order) & ~np.isnan(values).all(1)
             self.families.append((_Normal if Ref(child.child).continuous else _Table)())
             rows = self.families[-1].describe(values, parents, seen) * seen[:, None]
-            statistics.append(self._pool(rows))
-            levels.append(self._pool(_standardise(values)) / self.sizes[:, None])
+            statistics.append(self.pool(rows))
+            levels.append(self.pool(_standardise(values)) / self.sizes[:, None])
         self.statistics, self.levels = np.hstack(statistics), np.hstack(levels)
         self.least = max(family.least for family in self.families)
         self._edges = np.cumsum([each.shape[1] for each in statistics])[:-1]
@@ -66,7 +66,8 @@ class Surrogate:
         """`[units]`: the label of the unit before each, or -1 at the start of a sequence."""
         return np.where(self.time > 0, np.roll(labels, 1), -1)
 
-    def _pool(self, rows: np.ndarray) -> np.ndarray:
+    def pool(self, rows: np.ndarray) -> np.ndarray:
+        """Add up `[steps, ...]` into `[units, ...]`."""
         return rows if len(self.first) == len(rows) else np.add.reduceat(rows, self.first)
 
 

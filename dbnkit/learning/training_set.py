@@ -25,7 +25,7 @@ from dbnkit.runtime.batch import Batch
 from dbnkit.runtime.engine import Engine
 from dbnkit.runtime.inference import Inference
 from dbnkit.runtime.queries import log_likelihood, require_possible
-from dbnkit.shards import lengths_of
+from dbnkit.shards import Lazy, lengths_of
 
 # The part of the memory limit that is left to the libraries and to the shard being worked on.
 RESERVE = 3 * 2**29
@@ -76,7 +76,12 @@ class TrainingSet:
         the states are `ordered` in time."""
         lengths = lengths_of(self.sequences)
         if sum(lengths) <= SAMPLE_STEPS:
-            return self
+            lazy = isinstance(self.sequences, Lazy)  # whose order would depend on the shards
+            return (
+                TrainingSet(self.engine, [*self.sequences], self.ids, self.weights)
+                if lazy
+                else self
+            )
         most = max(lengths) if ordered else SAMPLE_STEPS // 10
         places = [(i, start) for i, end in enumerate(lengths) for start in range(0, end, most)]
         pieces, owners, steps = list[Columns](), [], 0

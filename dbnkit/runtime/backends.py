@@ -97,7 +97,8 @@ def choose_route(
     logs = job.logs or ("scale" not in program.passes and not job.maxima)
     operations = function.operations - in_matrices * (1 - fill if fill < 0.2 else 0)
     saved = seconds - rows * operations * (COMPILED_LOGS if logs else COMPILED)
-    return Route(compiled=True) if saved > job.worth else route
+    effort = max(1, len(function.ops) / 16) ** 2  # a long step takes longer to compile
+    return Route(compiled=True) if saved > job.worth * effort else route
 
 
 def compiles_simulation(backend: Backend, device: torch.device, draws: int) -> bool:

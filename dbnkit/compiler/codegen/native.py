@@ -13,6 +13,7 @@ import functools
 import hashlib
 import inspect
 import os
+import re
 import sys
 import threading
 import types
@@ -68,7 +69,7 @@ def _compile(source: str, arguments: tuple[Argument, ...], reorder: bool) -> Cal
     namespace |= {name: x for name, x in vars(arithmetic).items() if not name.startswith("__")}
     execute(source, namespace, str(file))
     options = _options(reorder)
-    for name in {"step", "prepare"} & set(namespace):
+    for name in re.findall(r"^def (?!loop)(\w+)", source, re.MULTILINE):
         numba.extending.register_jitable(**options)(namespace[name])
     signature = numba.void(
         *(numba.types.CPointer(getattr(numba, kind)) if kind else numba.int64 for kind in kinds)

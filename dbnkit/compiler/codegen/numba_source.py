@@ -6,6 +6,7 @@ Each kernel takes the `count` sequences listed in `sequences`. Sequence s has th
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
@@ -22,6 +23,9 @@ PREAMBLE = """\
 # x[t] is the interface after step t, and e[t] is the data of that step.
 from dbnkit.compiler.codegen.arithmetic import *
 """
+
+# The time to compile a function grows far faster than its length, so a long step is cut up.
+STAGE_LINES = 80
 
 _FORWARD = """\
 def loop(count, sequences, scratch, offsets, first, alphas, scales{arrays}):
@@ -154,7 +158,8 @@ def _generate(
 
     views = [f"{name} = part(scratch, {join(where)})" for name, where in nests.scratch.items()]
     parameters = [*(names[message] for message in function.messages), result, "scratch", *passed]
-    parts = [[f"def step({join(parameters)}):", *indent([*heading(function), *views, *nests.body])]]
+    parts, body = _in_stages(nests.body, [*parameters, *nests.scratch])
+    parts.append([f"def step({join(parameters)}):", *indent([*heading(function), *views, *body])])
     setup = f"prepare({join(['scratch', *shared])})"
     if nests.setup:
         parts.insert(0, [f"def {setup}:", *indent([*views, *nests.setup])])
@@ -173,3 +178,19 @@ def _generate(
     )
     title = f"# {function.name}, on {arithmetic.name}{' probabilities' * (arithmetic is PLAIN)}\n"
     return Kernel(title + "\n\n\n".join([*map("\n".join, parts), loop]), spare + 2 * outgoing)
+
+
+def _in_stages(body: list[str], arrays: list[str]) -> tuple[list[list[str]], list[str]]:
+    """Functions that each fill some of a long step's arrays, and the lines that call them."""
+    if len(body) < 2 * STAGE_LINES:
+        return [], body
+    stages: list[list[str]] = [[]]
+    for line in body:
+        if line.startswith("#") and len(stages[-1]) > STAGE_LINES:
+            stages.append([])
+        stages[-1].append(line)
+    words = [set(re.findall(r"\w+", "\n".join(stage))) for stage in stages]
+    calls = [f"stage_{i}({join(a for a in arrays if a in used)})" for i, used in enumerate(words)]
+    return [
+        [f"def {call}:", *indent(stage)] for call, stage in zip(calls, stages, strict=True)
+    ], calls
