@@ -20,8 +20,8 @@ from dbnkit.cpds.hold import Hold
 from dbnkit.cpds.parameters.constrained import Constrained
 from dbnkit.data.sequences import Sequences
 from dbnkit.errors import CoherenceError, DbnkitWarning
+from dbnkit.learning.coordinates import free_parameters
 from dbnkit.learning.em import learners
-from dbnkit.learning.selection import free_parameters
 from dbnkit.learning.training_set import TrainingSet
 from dbnkit.model import Model
 from dbnkit.network import randomness

@@ -18,7 +18,7 @@ from dbnkit.compiler.program import Program
 from dbnkit.cpds.base import non_negative
 from dbnkit.data.sequences import Sequences
 from dbnkit.errors import DeclarationError
-from dbnkit.learning import fitting, selection
+from dbnkit.learning import fitting, selection, uncertainty
 from dbnkit.learning.report import FitReport
 from dbnkit.network.dbn import DBN
 from dbnkit.network.randomness import seeded
@@ -31,6 +31,7 @@ from dbnkit.runtime.results import Beliefs, Draws, Forecast, Paths
 from dbnkit.runtime.stream import Stream
 
 if TYPE_CHECKING:
+    import pandas as pd
     from distributed import Client
 
 
@@ -268,6 +269,25 @@ class Model(torch.nn.Module):
             notes = None if checkpoint is None else Checkpoint(checkpoint, self, *limits, seed)
             sequences, ids = check_data(self.net, data)
             return fitting.fit(self.engine, sequences, ids, *limits, progress, notes, client)
+
+    def standard_errors(self, data: Data) -> dict[str, dict[str, Tensor]]:
+        """The standard errors of a fit to `data`, from the observed information.
+
+        `result[variable][parameter]` has that parameter's shape, and is on its own scale. An entry
+        is 0 if it is fixed, and NaN if the data don't determine it or it lies on a boundary. Priors
+        add no information. There is a warning if the parameters are not at an optimum.
+        """
+        return uncertainty.standard_errors(self.engine, *check_data(self.net, data))
+
+    def summary(self, data: Data, level: float = 0.95) -> pd.DataFrame:
+        """A table with one row for each entry of each parameter.
+
+        Its columns are `variable`, `parameter`, `entry` (the index), `estimate`, `standard_error`,
+        `lower`, `upper` and `status`: "estimated", "fixed", "on a boundary" or "not determined".
+        In large samples the interval covers the true value with probability `level`. It stays
+        within the parameter's range.
+        """
+        return uncertainty.summary(self.engine, *check_data(self.net, data), level)
 
     @property
     def free_parameters(self) -> int:

@@ -18,6 +18,8 @@ from dbnkit.cpds.special import like
 from dbnkit.errors import DeclarationError
 from dbnkit.network.variables import MAX_LAG, Continuous, Ref, whole_number
 
+MOST_DOF = 1e6  # where a t cannot be told from a normal
+
 
 class VARGaussian(Regression):
     """y[t] ~ N(`bias[s]` + `weights[s]` @ [y[t-1], ..., y[t-order], x], `covariance[s]`).
@@ -89,11 +91,19 @@ class VARGaussian(Regression):
     def diagnostics(self) -> dict[str, Tensor]:
         return {"spectral_radius": self.spectral_radius} if self.lags else {}
 
+    def at_limits(self) -> dict[Constrained, Tensor]:
+        weights, limits = self.constrained("weights"), super().at_limits()
+        if self.max_radius is None or not self._solves(weights):
+            return limits
+        shrunk = self.spectral_radius > self.max_radius * (1 - 1e-6)
+        own = torch.arange(self._inputs, device=shrunk.device) < self.lags * self.child.size
+        return limits | {weights: (shrunk[..., None, None] & own).expand(weights.shape)}
+
     def _implied_parents(self) -> tuple[Ref, ...]:
         return tuple(self.child.lag(lag) for lag in range(1, self.lags + 1))
 
     def _fit_mean(self, root: Tensor, visited: Tensor, weights_too: bool = True) -> Tensor:
-        if self.max_radius is None or not self.constrained("weights").solvable:
+        if self.max_radius is None or not self._solves(self.constrained("weights")):
             return super()._fit_mean(root, visited)
 
         def refit(weights: Tensor) -> Tensor:
@@ -151,8 +161,12 @@ class VARStudent(VARGaussian):
         parameter = self.constrained("dof")
         return [*super().unsolved(), *[parameter.raw] * parameter.solvable]
 
+    def at_limits(self) -> dict[Constrained, Tensor]:
+        dof = self.constrained("dof")
+        return super().at_limits() | {dof: dof.once(dof()) > MOST_DOF * (1 - 1e-9)}
+
     def _dof(self) -> Tensor:
-        return self.constrained("dof")().reshape(-1).clamp_max(1e6)
+        return self.constrained("dof")().reshape(-1).clamp_max(MOST_DOF)
 
     def _log_radial(self, distances: Tensor, channels: Any, state: Tensor) -> Tensor:
         dof = self._dof()[state]

@@ -24,6 +24,9 @@ Given = Iterable[Variable | Ref] | Variable | Ref
 
 MAX_PARAMETERS = 2**27
 
+# What every instance holds, beside what its class does.
+_ATTRIBUTES = {"child", "given", "parents", "order", "parent_shape", "opening", "slots", "training"}
+
 
 @dataclass(frozen=True)
 class Summary:
@@ -59,6 +62,7 @@ class CPD(Parametrised):
     until: Variable | None = None
     _child_type: tuple[type[Variable], ...] = (Discrete, Continuous)
     _closed_form = False
+    _guards_names = _scale_is_users = False
     centre: Tensor
     scale: Tensor
 
@@ -79,6 +83,7 @@ class CPD(Parametrised):
         self.register_buffer("centre", torch.zeros(width, dtype=torch.float64))
         self.register_buffer("scale", torch.ones(width, dtype=torch.float64))
         self.opening = self._opening(initial)
+        self._guards_names = self.is_custom
 
     def log_prob(self, value: Tensor, *parents: Tensor) -> Tensor:
         """log p(child = value | parents), with one argument for each parent in `given`.
@@ -120,6 +125,18 @@ class CPD(Parametrised):
         return f"{type(self).__name__}({Ref(self.child)!r}{given})"
 
     # What follows serves the compiler and the learner, and is not part of the public interface.
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        self._claim(name, value)
+        super().__setattr__(name, value)
+
+    def register_parameter(self, name: str, param: torch.nn.Parameter | None) -> None:
+        self._claim(name, param)
+        super().register_parameter(name, param)
+
+    def register_buffer(self, name: str, tensor: Tensor | None, persistent: bool = True) -> None:
+        self._claim(name, tensor)
+        super().register_buffer(name, tensor, persistent)
 
     def factors(self, pattern: Pattern) -> list[Factor | Gated]:
         """This CPD's share of one step."""
@@ -166,11 +183,20 @@ class CPD(Parametrised):
         found = (p for module in self._own_modules() for p in module.parameters(recurse=False))
         return [parameter for parameter in found if parameter.requires_grad]
 
+    def parameters_by_name(self) -> dict[str, Constrained | torch.nn.Parameter]:
+        """Every parameter, under the name by which a user reads it."""
+        owners = [module for module in self._own_modules() if isinstance(module, Parametrised)]
+        names = [*(name for owner in owners for name in owner.slots), "initial"]
+        names.sort(key=lambda name: name == "covariance")  # after the mean, as in a textbook
+        declared = {name: found for name in names if (found := self._find(name))}
+        return {**declared, **self.plain_parameters()}
+
     def adapt(self, summary: Summary) -> None:
         """Take note of the training data's scale, before a fit."""
         for ref, where in self._channels.items():
             self.centre[where] = summary.centre[ref.variable]
-            self.scale[where] = summary.scale[ref.variable]
+            if not self._scale_is_users:
+                self.scale[where] = summary.scale[ref.variable]
 
     def concerns(self, statistics: Any) -> list[str]:
         """What a user should be warned of after a fit."""
@@ -179,6 +205,15 @@ class CPD(Parametrised):
     def diagnostics(self) -> dict[str, Tensor]:
         """Figures for the report of a fit."""
         return {}
+
+    def at_limits(self) -> dict[Constrained, Tensor]:
+        """For some parameters, a mask like `raw` of the entries that a floor or a ceiling stops."""
+        return {}
+
+    def natural_step(self, parameter: Constrained, step: Tensor) -> dict[Constrained, Tensor]:
+        """The changes of `raw` that move a parameter by `step`, in units that the data's own units
+        and level do not affect, and in which one observation carries about 1 of information."""
+        return {parameter: step}
 
     def read_regressor(self, ref: Ref, rows: Rows) -> Tensor:
         """A continuous parent, `[steps, channels]`. A gap takes the last value seen in its
@@ -200,6 +235,38 @@ class CPD(Parametrised):
         if name == "initial" and isinstance(opening, CPD):
             return opening.locate("probs")
         return super().locate(name)
+
+    def _claim(self, name: str, value: Any) -> None:
+        """Refuse a user's parameter, layer or buffer whose name would hide one of the CPD's."""
+        if not self._guards_names or (name == "opening" and isinstance(value, CPD)):
+            return
+        learned = isinstance(value, torch.nn.Parameter | torch.nn.Module)
+        family = next(kind for kind in type(self).__mro__ if kind.__module__.startswith("dbnkit."))
+        if name in ("centre", "scale"):
+            old = self._buffers.get(name)
+            if old is None or (not learned and _alike(value, old)):  # only a new value for it
+                return
+            if name == "scale" and family is CPD:  # none but the built-in families read it
+                self._scale_is_users = True
+                del self._buffers[name]
+                return
+        elif name == "initial":
+            if not (learned and family is CPD and self.opening):
+                return
+        elif not (learned and (hasattr(type(self), name) or name in _ATTRIBUTES)):
+            return
+        raise DeclarationError(
+            f"{type(self).__name__} cannot have a parameter, layer or buffer named {name!r}, "
+            f"because the CPD has a `{name}` already. Choose another name."
+        )
+
+    def _check_entries_can_be_frozen(self, path: str) -> None:
+        if type(self).maximize is not CPD.maximize:
+            raise DeclarationError(
+                f"Single entries of `{path}` cannot be frozen, because the `maximize` of {self!r} "
+                "would not know of them. Keep them fixed there, or leave out `statistics` and "
+                "`maximize` to have it fitted by gradient ascent."
+            )
 
     def _sampler(self) -> Sampler:
         raise NotImplementedError(f"{type(self).__name__} must define sample.")
@@ -308,6 +375,10 @@ def non_negative(value: float, title: str) -> float:
     if not isinstance(value, int | float | np.number) or not 0 <= value < np.inf:
         raise DeclarationError(f"{title} must be a finite number of 0 or more, not {value!r}.")
     return float(value)
+
+
+def _alike(value: Any, old: Tensor) -> bool:
+    return isinstance(value, Tensor) and (value.shape, value.dtype) == (old.shape, old.dtype)
 
 
 def _channel_slices(family: tuple[Ref, ...]) -> dict[Ref, slice]:

@@ -12,7 +12,7 @@ from dbnkit.cpds.parameters.constrained import Simplex, as_tensor
 from dbnkit.cpds.parametrised import memoised
 from dbnkit.cpds.potentials import flat_state, weighted_sum
 from dbnkit.cpds.samplers import Tabular
-from dbnkit.cpds.special import like
+from dbnkit.cpds.special import log_stationary
 from dbnkit.errors import DeclarationError
 from dbnkit.network.variables import Discrete, Ref
 
@@ -101,11 +101,15 @@ class Categorical(CPD):
 
     def maximize(self, statistics: Tensor) -> None:
         parameter = self.constrained("probs")
-        if parameter.solvable:
+        if parameter.separable:  # `assign` shares out the mass that frozen entries leave
             counts = (statistics + self.pseudo_counts) * parameter.support
             totals = counts.sum(-1, keepdim=True)
             probs = counts / totals
             parameter.assign(probs if totals.all() else torch.where(totals > 0, probs, parameter()))
+
+    def unsolved(self) -> list[torch.nn.Parameter]:
+        table = self.constrained("probs")
+        return [each for each in super().unsolved() if not (each is table.raw and table.separable)]
 
     def _sampler(self) -> Tabular:
         return Tabular(self.given, self.log_probs().exp().reshape(-1, self.child.size))
@@ -161,10 +165,7 @@ class Stationary(Initial):
 
     @memoised
     def log_probs(self) -> Tensor:
-        transitions = self.constrained("probs")()
-        identity = torch.eye(len(transitions), **like(transitions))
-        law = torch.linalg.solve((identity - transitions + 1).T, torch.ones_like(identity[0]))
-        return torch.where(law > 0, law.clamp_min(1e-300).log(), -torch.inf)
+        return log_stationary(self.constrained("probs")())
 
     def log_prior(self) -> Tensor:
         return self.centre.new_zeros(())

@@ -14,6 +14,7 @@ from torch import Tensor
 from dbnkit.cpds.base import CPD, Given, Summary, non_negative
 from dbnkit.cpds.categorical import WEAK_PRIOR
 from dbnkit.cpds.durations import Law
+from dbnkit.cpds.parameters.constrained import Constrained
 from dbnkit.cpds.parametrised import Parametrised
 from dbnkit.cpds.potentials import Potential, flat_state, grid
 from dbnkit.cpds.runs import LONGEST, Runs
@@ -59,12 +60,12 @@ class Countdown(CPD):
         self, counter: Counter, law: Law, given: Given = (), *, prior: float = WEAK_PRIOR
     ) -> None:
         super().__init__(counter, given)
+        self._require_discrete_parents("A law takes discrete parents only.")
         if not isinstance(law, Law):
             raise DeclarationError(
                 f"The law of {counter.name!r} must be one of dbnkit.durations, such as "
                 f"durations.Poisson(), not {law!r}."
             )
-        self._require_discrete_parents("A law takes discrete parents only.")
         if any(ref.lag for ref in self.given):
             raise DeclarationError(f"The law of {counter.name!r} takes same-step parents only.")
         self.prior = non_negative(prior, self._title("prior"))
@@ -84,7 +85,8 @@ class Countdown(CPD):
 
     def __repr__(self) -> str:
         given = f" | {', '.join(map(repr, self.given))}" if self.given else ""
-        return f"Countdown({Ref(self.child)!r}{given}, {self.law!r})"
+        law = f", {self.law!r}" if "law" in self._modules else ""
+        return f"Countdown({Ref(self.child)!r}{given}{law})"
 
     def factors(self, pattern: Pattern) -> list[Factor | Gated]:
         if self.child.hidden:
@@ -166,6 +168,10 @@ class Countdown(CPD):
 
     def diagnostics(self) -> dict[str, Tensor]:
         return {"tail_mass": self.tail_mass} if self.child.hidden else {}
+
+    def at_limits(self) -> dict[Constrained, Tensor]:
+        ceilings = ((self.law.constrained(name), top) for name, top in self.law.ceilings.items())
+        return {each: each.decode(each.raw) >= top * (1 - 1e-9) for each, top in ceilings}
 
     def locate(self, name: str) -> tuple[Parametrised, str] | None:
         law = self._modules.get("law")

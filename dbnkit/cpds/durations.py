@@ -29,6 +29,8 @@ class Law(Parametrised):
     """A distribution of lengths for each state of the parents, which is a flat index here."""
 
     longest: int | None = None
+    # The formulas see no larger value of these parameters.
+    ceilings: ClassVar[dict[str, float]] = {}
 
     def __init__(self) -> None:
         super().__init__()
@@ -88,9 +90,6 @@ class Law(Parametrised):
 
 class Parametric(Law):
     """A law with a few numbers for each state. Its formulas take `length` and then those."""
-
-    # The formulas see no larger value of these parameters.
-    ceilings: ClassVar[dict[str, float]] = {}
 
     def __init__(self, **parameters: tuple[type[Scalar], float, Any]) -> None:
         super().__init__()

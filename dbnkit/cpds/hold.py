@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 from dbnkit.cpds.base import CPD, only_where
 from dbnkit.cpds.parametrised import Parametrised
 from dbnkit.cpds.potentials import Fixed, grid
@@ -62,6 +64,9 @@ class Hold(CPD):
     def locate(self, name: str) -> tuple[Parametrised, str] | None:
         inner = self._modules.get("cpd")
         return inner.locate(name) if isinstance(inner, CPD) else None
+
+    def parameters_by_name(self) -> dict[str, Any]:
+        return self.cpd.parameters_by_name()
 
     def _opening(self, initial: None) -> None:
         return None

@@ -11,7 +11,8 @@ from typing import Any, Self, TypeVar
 import numpy as np
 import torch
 
-from dbnkit.cpds.parameters.constrained import Constrained
+from dbnkit.cpds.parameters import frozen
+from dbnkit.cpds.parameters.constrained import Constrained, as_mask
 from dbnkit.errors import DeclarationError
 
 Owner = TypeVar("Owner", bound="Parametrised")
@@ -48,6 +49,8 @@ class Parametrised(torch.nn.Module):
         self.slots = torch.nn.ModuleDict()
 
     def __getattr__(self, name: str) -> Any:
+        if frozen.TABLE in vars(self).get("_modules", ()) and name not in self._buffers:
+            frozen.enforce(self)
         try:
             return super().__getattr__(name)
         except AttributeError:
@@ -67,15 +70,25 @@ class Parametrised(torch.nn.Module):
             and not hasattr(self, name)
         ):
             self._require(name)
+        if name in vars(self).get("_parameters", ()) and frozen.entries_of(self, name):
+            self.unfreeze(name)  # its successor starts afresh, as after a whole freeze
         super().__setattr__(name, value)
 
-    def freeze(self, *names: str) -> Self:
-        """Keep the named parameters, or all of them, out of learning. Returns `self`."""
-        return self._set_learnable(names, False)
+    def freeze(self, *names: str, where: Any = None) -> Self:
+        """Keep the named parameters, or all of them, out of learning. Returns `self`.
 
-    def unfreeze(self, *names: str) -> Self:
-        """Let the named parameters, or all of them, be learned again. Returns `self`."""
-        return self._set_learnable(names, True)
+        With `where`, booleans that broadcast against each named parameter, only the entries that
+        it marks are frozen, at their present values. The other probabilities of a row share the
+        mass that is left. A full covariance can be frozen only a whole matrix at a time.
+        """
+        return self._set_frozen(names, where, True)
+
+    def unfreeze(self, *names: str, where: Any = None) -> Self:
+        """Let the named parameters, or all of them, be learned again. Returns `self`.
+
+        With `where`, as for `freeze`, only the entries that it marks are released.
+        """
+        return self._set_frozen(names, where, False)
 
     def tie(self, *names: str, to: Parametrised | None = None) -> Self:
         """Give the named parameters one value for every state of the parents.
@@ -96,7 +109,10 @@ class Parametrised(torch.nn.Module):
                     f"{mine.title} {list(mine.shape)} cannot be tied to {theirs.title} "
                     f"{list(theirs.shape)}. They must be of one kind and shape."
                 )
-            owner.slots[key], theirs.shared = theirs, True
+            theirs.shared = True
+            for module in list(self.modules()):  # a stationary start holds its chain's too
+                if isinstance(module, Parametrised) and dict(module.slots).get(key) is mine:
+                    module.slots[key] = theirs
         return self
 
     def declare(self, name: str, parameter: Constrained, given: Any = None) -> None:
@@ -111,6 +127,11 @@ class Parametrised(torch.nn.Module):
     def locate(self, name: str) -> tuple[Parametrised, str] | None:
         """The module that holds a declared parameter, and its name there."""
         return (self, name) if name in self.slots else None
+
+    def plain_parameters(self) -> dict[str, torch.nn.Parameter]:
+        """The parameters that were not declared, by path: those of a user's own class."""
+        declared = {id(module.raw) for module in self.modules() if isinstance(module, Constrained)}
+        return {path: p for path, p in self.named_parameters() if id(p) not in declared}
 
     def _find(self, name: str) -> Constrained | None:
         if name.startswith("_") or "slots" not in vars(self).get("_modules", ()):
@@ -133,17 +154,38 @@ class Parametrised(torch.nn.Module):
             raise DeclarationError(f"{self!r} has no parameter {name!r}. It has {known}.")
         return place
 
-    def _set_learnable(self, names: tuple[str, ...], learnable: bool) -> Self:
-        if not names:
-            self.requires_grad_(learnable)
+    def _set_frozen(self, names: tuple[str, ...], where: Any, state: bool) -> Self:
+        if where is not None and not names:
+            raise DeclarationError("Name the parameter, as in freeze('mean', where=mask).")
+        where, paths = True if where is None else where, list(self.plain_parameters())
+        declared = [] if names else [m for m in self.modules() if isinstance(m, Constrained)]
+        plain = [] if names else paths
         for name in names:
-            plain = [p for path, p in self.named_parameters() if name in path.split(".")]
-            if self.locate(name) or not plain:
+            found = [path for path in paths if f".{name}." in f".{path}."]
+            if self.locate(name) or not found:
                 owner, key = self._require(name)
-                plain = list(owner.constrained(key).parameters())
-            for parameter in plain:
-                parameter.requires_grad_(learnable)
+                declared.append(owner.constrained(key))
+            else:
+                plain += found
+        for parameter in declared:
+            parameter.freeze(as_mask(where, parameter.shape, parameter.title), state)
+        for path in plain:
+            self._freeze_plain(path, where, state)
         return self
+
+    def _freeze_plain(self, path: str, where: Any, state: bool) -> None:
+        first, _, rest = path.partition(".")
+        if isinstance(inner := self._modules.get(first), Parametrised):
+            return inner._freeze_plain(rest, where, state)
+        parameter = self.get_parameter(path)
+        where = as_mask(where, parameter.shape, f"`{path}` of {self!r}").to(parameter.device)
+        mask = torch.where(where, state, frozen.frozen_mask(self, path))
+        if mask.any() and not mask.all():
+            self._check_entries_can_be_frozen(path)
+        return frozen.set_frozen(self, path, mask, parameter)
+
+    def _check_entries_can_be_frozen(self, path: str) -> None:
+        pass
 
 
 def memoised(method: Callable[[Owner], Result]) -> Callable[[Owner], Result]:

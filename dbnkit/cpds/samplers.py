@@ -106,6 +106,17 @@ class Logistic(Sampler):
 
 
 @dataclass
+class Computed(Sampler):
+    """A state from the law `log_probs(*parents)`, which is `[..., states]`."""
+
+    log_probs: Callable[..., Tensor]
+
+    def draw(self, history: History, noise: Tensor) -> Tensor:
+        probs = self.log_probs(*map(history, self.parents)).exp()
+        return randomness.invert(probs.expand(*noise.shape[:-1], -1), noise[..., 0])
+
+
+@dataclass
 class Linear(Sampler):
     """`bias[s]` + `weights[s]` @ x + `factor[s]` @ white noise, which is normal, or Student's t
     with `dof[s]` degrees of freedom. The t's noise ends with a stretch for each s."""

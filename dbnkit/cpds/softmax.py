@@ -11,10 +11,12 @@ import torch
 from torch import Tensor
 
 from dbnkit.cpds.base import CPD, Given, non_negative
-from dbnkit.cpds.parameters.constrained import Constrained
+from dbnkit.cpds.parameters.constrained import Constrained, Logits
+from dbnkit.cpds.parameters.directions import free_directions
 from dbnkit.cpds.potentials import flat_state
-from dbnkit.cpds.samplers import Logistic
-from dbnkit.cpds.special import like
+from dbnkit.cpds.samplers import Computed, Logistic
+from dbnkit.cpds.special import like, log_stationary
+from dbnkit.errors import DeclarationError
 from dbnkit.network.variables import Discrete
 
 # Newton's method costs the square of the number of coefficients. Above this, L-BFGS takes over.
@@ -25,14 +27,17 @@ class Softmax(CPD):
     """p(child | parents) = softmax(`bias[s]` + x @ `weights[s]`).
 
     Here s is the state of the discrete parents, and x joins the channels of the continuous ones,
-    in the order of `given`.
+    in the order of `given`. Only the differences between the child's states matter. To read the
+    coefficients against a reference state, and to get their standard errors, freeze that state's.
 
     Args:
         child: A discrete variable.
         given: Discrete and continuous parents, at any lags.
         weights: `[*discrete parents, channels, states]`.
         bias: `[*discrete parents, states]`.
-        initial: `[*same-step discrete parents, states]`, for the first steps.
+        initial: `[*same-step discrete parents, states]`, for the first steps. "stationary" starts
+            from the stationary law of the first step's transition matrix. The parents must then
+            be `child.prev` and variables of the same step.
         ridge: The precision of a normal prior on the coefficients of the standardised channels.
             It keeps the fit finite where the states can be told apart perfectly.
     """
@@ -49,14 +54,17 @@ class Softmax(CPD):
         *,
         ridge: float = 1e-4,
     ) -> None:
-        super().__init__(child, given, initial)
+        stationary = isinstance(initial, str)
+        super().__init__(child, given, None if stationary else initial)
         self.ridge = non_negative(ridge, self._title("ridge"))
         for name, event, value in (
             ("weights", (len(self.centre), child.states), weights),
             ("bias", (child.states,), bias),
         ):
             default = torch.zeros(self._check_size(*event))
-            self.declare(name, Constrained(self._title(name), self.parent_shape, default), value)
+            self.declare(name, Logits(self._title(name), self.parent_shape, default), value)
+        if stationary:
+            self.opening = StationarySoftmax(self, initial)
 
     def log_prob(self, value: Tensor, *parents: Tensor) -> Tensor:
         return _select(self._log_probs(*self._standardised(), parents), value)
@@ -72,17 +80,29 @@ class Softmax(CPD):
         every = torch.cat([bias[..., None], weights.mT], -1).reshape(
             -1, self.child.size, 1 + len(self.centre)
         )
+        free = self.constrained("bias").learned[..., None], self.constrained("weights").learned.mT
+        movable = torch.cat(free, -1).reshape(every.shape)
         for state, cases in self._cases(statistics).items():
             inputs, counts = (torch.cat(parts, -1) for parts in zip(*cases, strict=True))
-            every[state] = _logistic_regression(inputs, counts, every[state], self.ridge)
+            if movable[state].any():
+                basis = free_directions(movable[state], self.centre / self.scale)
+                every[state] = _logistic_regression(inputs, counts, every[state], basis, self.ridge)
         weights = (every[..., 1:] / self.scale).mT
-        self.constrained("weights").assign(weights.reshape(self.constrained("weights").shape))
-        self.constrained("bias").assign((every[..., 0] - self.centre @ weights).view(bias.shape))
+        for name, value in (("weights", weights), ("bias", every[..., 0] - self.centre @ weights)):
+            if (parameter := self.constrained(name)).raw.requires_grad:
+                parameter.assign(value.reshape(parameter.shape))
 
     def unsolved(self) -> list[torch.nn.Parameter]:
         small = self.child.size * (1 + len(self.centre)) <= MOST_FOR_NEWTON
-        solved = small and all(parameter.solvable for parameter in self.slots.values())
-        return [] if solved else self.own_parameters()
+        apart = all(each.separable or not each.raw.requires_grad for each in self.slots.values())
+        return [] if small and apart else self.own_parameters()
+
+    def natural_step(self, parameter: Constrained, step: Tensor) -> dict[Constrained, Tensor]:
+        bias = self.constrained("bias")
+        if parameter is not self.constrained("weights"):
+            return {parameter: step}
+        step = step / self.scale[:, None]  # a weight turns about its channel's mean
+        return {parameter: step, bias: bias.once(-self.centre @ step)}
 
     def _cases(self, statistics: Any) -> dict[int, list[tuple[Tensor, Tensor]]]:
         """For each flat state of the parents, some parts of its regression: standardised inputs
@@ -130,8 +150,47 @@ class Softmax(CPD):
         return logits.log_softmax(-1)
 
 
-def _logistic_regression(inputs: Tensor, counts: Tensor, start: Tensor, ridge: float) -> Tensor:
-    """The `[K, C]` coefficients that best explain `counts` `[K, n]` by `inputs` `[C, n]`."""
+class StationarySoftmax(CPD):
+    """The start of a chain that has been running for ever with its other parents as they are at
+    the first step. It shares the chain's coefficients."""
+
+    def __init__(self, chain: Softmax, keyword: str) -> None:
+        child, others = chain.child, [ref for ref in chain.given if not ref.lag]
+        if keyword != "stationary" or set(chain.given) - set(others) != {child.prev}:
+            raise DeclarationError(
+                f'`initial` of {child.name!r} must be an array. It may be "stationary" only if '
+                "the child's last value is its one lagged parent."
+            )
+        super().__init__(child, others)
+        self._axis = [ref for ref in chain.given if not ref.continuous].index(child.prev)
+        for name, parameter in chain.slots.items():
+            self.slots[name] = parameter
+            chain.constrained(name).shared = True
+
+    def log_prob(self, value: Tensor, *parents: Tensor) -> Tensor:
+        return _select(self._log_probs(*parents), value)
+
+    def locate(self, name: str) -> None:
+        return None
+
+    def _sampler(self) -> Computed:
+        return Computed(self.parents, self._log_probs)
+
+    def _log_probs(self, *parents: Tensor) -> Tensor:
+        paired = list(zip(self.parents, parents, strict=True))
+        state = tuple(value for ref, value in paired if not ref.continuous)
+        logits = self.constrained("bias")().movedim(self._axis, -2)[state]
+        if channels := [value for ref, value in paired if ref.continuous]:
+            weights = self.constrained("weights")().movedim(self._axis, -3)[state]
+            logits = logits + torch.einsum("...c,...jck->...jk", torch.cat(channels, -1), weights)
+        return log_stationary(logits.softmax(-1))
+
+
+def _logistic_regression(
+    inputs: Tensor, counts: Tensor, start: Tensor, basis: Tensor, ridge: float
+) -> Tensor:
+    """The `[K, C]` coefficients that best explain `counts` `[K, n]` by `inputs` `[C, n]`, among
+    those that differ from `start` by a combination of the columns of `basis`."""
 
     def score(coefficients: Tensor) -> tuple[float, Tensor]:
         logs = (coefficients @ inputs).log_softmax(0)
@@ -141,15 +200,16 @@ def _logistic_regression(inputs: Tensor, counts: Tensor, start: Tensor, ridge: f
     (value, logs), enough, last_gain = score(start), 1e-11 * (float(totals.sum()) + 1e-9), math.inf
     for _ in range(30):
         probs = logs.exp()
-        slope = ((counts - totals * probs) @ inputs.T - ridge * point).view(-1, 1)
+        slope = basis.T @ ((counts - totals * probs) @ inputs.T - ridge * point).view(-1, 1)
         # The curvature is the costly part, so it is kept for as long as the gains shrink fast.
         if factor is None or float(slope.T @ slope.cholesky_solve(factor)) > last_gain / 20:
-            factor = _curvature_root(inputs, probs, totals, ridge)
+            curvature = _curvature(inputs, probs, totals, ridge)
+            factor = torch.linalg.cholesky_ex(basis.T @ curvature @ basis).L
         step = slope.cholesky_solve(factor)
         if not (last_gain := float(slope.T @ step)) > enough:
             break
         for length in 0.25 ** np.arange(20):
-            if (found := score(trial := point + length * step.view_as(point)))[0] > value:
+            if (found := score(trial := point + length * (basis @ step).view_as(point)))[0] > value:
                 point, (value, logs) = trial, found
                 break
         else:
@@ -157,8 +217,8 @@ def _logistic_regression(inputs: Tensor, counts: Tensor, start: Tensor, ridge: f
     return point
 
 
-def _curvature_root(inputs: Tensor, probs: Tensor, totals: Tensor, ridge: float) -> Tensor:
-    """The Cholesky factor of minus the Hessian, with a little damping."""
+def _curvature(inputs: Tensor, probs: Tensor, totals: Tensor, ridge: float) -> Tensor:
+    """Minus the Hessian, with a little damping."""
     states, channels = len(probs), len(inputs)
     curvature = inputs.new_zeros(states * channels, states * channels)
     blocks = curvature.view(states, channels, states, channels).diagonal(dim1=0, dim2=2)
@@ -167,7 +227,7 @@ def _curvature_root(inputs: Tensor, probs: Tensor, totals: Tensor, ridge: float)
         curvature.addmm_(weighted, each.T, alpha=-1)
         blocks += (weighted @ x.T).view(states, channels, channels).permute(1, 2, 0)
     curvature.diagonal().add_(ridge + 1e-12 * (inputs.square() @ totals).max() + 1e-300)
-    return torch.linalg.cholesky_ex(curvature).L
+    return curvature
 
 
 def _select(log_probs: Tensor, value: Tensor) -> Tensor:

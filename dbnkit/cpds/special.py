@@ -46,6 +46,14 @@ def large_empty(other: Tensor, *shape: int) -> Tensor:
     return other.new_empty(shape)
 
 
+def log_stationary(transitions: Tensor) -> Tensor:
+    """`[..., K]`: the log of the law that the transition matrices `[..., K, K]` leave unchanged."""
+    identity = torch.eye(transitions.shape[-1], **like(transitions))
+    ones = torch.ones_like(transitions[..., :1])
+    law = torch.linalg.solve((identity - transitions + 1).mT, ones)[..., 0]
+    return torch.where(law > 0, law.clamp_min(1e-300).log(), -torch.inf)
+
+
 def log_poisson_tail(count: Tensor, rate: Tensor, largest: int) -> Tensor:
     """log P(N >= count) for N ~ Poisson(rate), where 1 <= count <= `largest`."""
     return _tail("gammainc", (count, rate), partial(_poisson_series, largest=largest))

@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from dbnkit.cpds.parameters.constrained import Constrained
 from dbnkit.errors import DataError, DeclarationError
+from dbnkit.learning.coordinates import free_parameters
 from dbnkit.network.dbn import DBN
 from dbnkit.network.observations import length
 from dbnkit.network.values import Data, check_data
@@ -21,15 +21,6 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from dbnkit.model import Model
-
-
-def free_parameters(net: DBN) -> int:
-    """The degrees of freedom: frozen parameters count for nothing, and tied ones once."""
-    declared = {
-        id(module.raw): module for module in net.modules() if isinstance(module, Constrained)
-    }
-    learnable = (parameter for parameter in net.parameters() if parameter.requires_grad)
-    return sum(declared[id(p)].free if id(p) in declared else p.numel() for p in learnable)
 
 
 @torch.no_grad()

@@ -170,24 +170,41 @@ class Inference:
 class _LogLikelihood(torch.autograd.Function):
     """The log-likelihood as a function of the tables. Its derivatives are the expected counts."""
 
+    class Counts(torch.autograd.Function):
+        """Marks counts as depending on the tables. Autograd would take them for constants, and
+        give a second derivative that lacks the posterior's covariance."""
+
+        @staticmethod
+        def forward(ctx: Any, counts: Tensor, *sources: Tensor) -> Tensor:
+            return counts.clone()
+
+        @staticmethod
+        def backward(ctx: Any, gradient: Tensor) -> None:
+            raise NotImplementedError(
+                "log_likelihood can be differentiated only once. For the curvature at a fit, use "
+                "model.standard_errors(data) or model.summary(data)."
+            )
+
     @staticmethod
     def forward(
         ctx: Any, inference: Inference, potentials: list[Potential], *tables: Tensor
     ) -> Tensor:
-        ctx.inference, ctx.potentials = inference, potentials
+        ctx.inference, ctx.potentials, ctx.tables = inference, potentials, tables
         return inference.log_likelihood.clone()
 
     @staticmethod
-    @torch.autograd.function.once_differentiable
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
         inference = ctx.inference
         weights = torch.where(inference.log_likelihood.isfinite(), gradient, 0.0)
         slopes: dict[Potential, Any] = dict.fromkeys(ctx.potentials, 0)
-        for potential, counts in inference.expected_counts(
-            ctx.potentials, weights.to(inference.values.dtype)
-        ):
-            slopes[potential] = slopes[potential] + counts
-        return None, None, *slopes.values()
+        with torch.no_grad():
+            weights = weights.detach().to(inference.values.dtype)
+            for potential, counts in inference.expected_counts(ctx.potentials, weights):
+                slopes[potential] = slopes[potential] + counts
+        if not torch.is_grad_enabled():
+            return None, None, *slopes.values()
+        mark = _LogLikelihood.Counts.apply
+        return None, None, *(mark(slope, gradient, *ctx.tables) for slope in slopes.values())
 
 
 def log_likelihood(batch: Batch, semiring: Semiring) -> Tensor:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from dbnkit.cpds.parameters import frozen
 from dbnkit.cpds.parameters.constrained import Constrained
 from dbnkit.errors import ModelFileError
 from dbnkit.network.dbn import DBN
@@ -21,9 +22,10 @@ def capture(net: DBN) -> dict[str, Any]:
     values = {path: value.cpu().numpy().copy() for path, value in net.state_dict().items()}
     if fault := _not_a_number(net, values):
         raise ModelFileError(f"The model cannot be saved: {fault}. Set its values, or fit it anew.")
+    whole = [path for path, parameter in parameters.items() if not parameter.requires_grad]
     return {
         "values": values,
-        "frozen": [path for path, parameter in parameters.items() if not parameter.requires_grad],
+        "frozen": [*whole, *frozen.among(values)],  # the values that no fit changes
         "unset": [path for path, parameter in declared.items() if parameter.unset],
         "tied": [path for path, parameter in declared.items() if parameter.tied],
         "shared": [*_aliases(declared.items()), *_aliases(parameters.items())],
@@ -34,6 +36,8 @@ def restore(net: DBN, state: dict[str, Any]) -> None:
     """Bring a freshly declared network, or the one that was captured, to a captured state."""
     if fault := _not_a_number(net, state["values"]):
         raise ValueError(fault)
+    values = {path: torch.from_numpy(array) for path, array in state["values"].items()}
+    frozen.clear(net)
     for first, *others in state["shared"]:
         shared = getattr(*_parent(net, first))
         if not isinstance(shared, Constrained | torch.nn.Parameter):
@@ -48,7 +52,8 @@ def restore(net: DBN, state: dict[str, Any]) -> None:
             parameter.assign(parameter().detach()[(0,) * len(parameter.batch)])
             parameter.tie()
     net.double()
-    net.load_state_dict({path: torch.from_numpy(array) for path, array in state["values"].items()})
+    frozen.make_room(net, values)
+    net.load_state_dict(values)
     for path, parameter in net.named_parameters(remove_duplicate=False):
         parameter.requires_grad_(path not in state["frozen"])
     for path, module in net.named_modules(remove_duplicate=False):

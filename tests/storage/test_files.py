@@ -102,7 +102,8 @@ def test_a_model_of_format_1_still_opens():
     record = json.loads((FORMAT_1 / "everything.json").read_text())
     assert_allclose(model.log_likelihood(record["data"]).detach(), record["log_likelihood"], 1e-10)
     assert model.viterbi(record["data"])["c"][0].tolist() == record["c"]
-    assert model.free_parameters == record["free_parameters"]
+    # That release also counted the Softmax's four redundant coefficients.
+    assert model.free_parameters == record["free_parameters"] - 4
 
 
 @pytest.mark.parametrize("score", ["surprise", "kl", "mkad"])

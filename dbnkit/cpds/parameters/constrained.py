@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from dbnkit.cpds.parameters.frozen import FrozenEntries, entries_of, frozen_mask, set_frozen
 from dbnkit.errors import DeclarationError
 
 ROW_SUM_TOLERANCE = 1e-6
@@ -45,27 +46,69 @@ class Constrained(torch.nn.Module):
         return None
 
     def forward(self) -> Tensor:
-        return self.decode(self.raw).expand(self.shape)
+        return self.decode(self._with_frozen(self.raw)).expand(self.shape)
+
+    @property
+    def frozen_entries(self) -> FrozenEntries | None:
+        """The entries of `raw` that are frozen singly, if there are any."""
+        return entries_of(self, "raw")
 
     @property
     def unset(self) -> bool:
         return self.placeholder is not None and torch.equal(self.raw, self.placeholder)
 
     @property
-    def solvable(self) -> bool:
-        """Whether its CPD's closed-form M-step may set it, one state at a time."""
+    def separable(self) -> bool:
+        """Whether it is learned by one CPD alone, one state at a time."""
         return self.raw.requires_grad and not self.tied and not self.shared
+
+    @property
+    def solvable(self) -> bool:
+        """Whether a closed-form M-step that knows nothing of frozen entries may set it."""
+        return self.separable and not self.frozen_entries
+
+    @property
+    def coordinates(self) -> Tensor:
+        """A mask of the entries of `raw` that reach every value that learning may give it."""
+        return ~frozen_mask(self, "raw")
 
     @property
     def free(self) -> int:
         """The number of degrees of freedom."""
-        return self.raw.numel()
+        return int(self.coordinates.sum())
+
+    @property
+    def learned(self) -> Tensor:
+        """A mask of the entries of the value that learning can change."""
+        return self.coordinates.expand(self.shape)
+
+    def gap(self) -> Tensor:
+        """How far each entry of `raw` leaves the value from an end of its range, like `raw`."""
+        return torch.full_like(self.raw, math.inf)
+
+    def interval(self, margin: Tensor) -> Tensor:
+        """`[2, *shape]`: the value less and plus `margin`, taken on a scale without bounds."""
+        return self() + _either_way(margin)
 
     @torch.no_grad()
     def assign(self, value: Tensor) -> None:
-        """Store a value that is known to be valid."""
-        value = value.to(self.raw).expand(self.shape)
-        self.raw.copy_(self.encode(value[(0,) * len(self.batch)] if self.tied else value))
+        """Store a value that is known to be valid. Entries that are frozen singly stay."""
+        self.raw.copy_(self._with_frozen(self.encode(self.once(value.to(self.raw)))))
+
+    @torch.no_grad()
+    def freeze(self, where: Tensor, frozen: bool) -> None:
+        """Freeze or release the entries of the value that the mask `where` marks."""
+        if self.tied and (where != self.once(where)).any():
+            raise DeclarationError(
+                f"{self.title} is tied, so `where` must be the same for every state of the parents."
+            )
+        where = self._raw_mask(self.once(where).to(self.raw.device))
+        if self.frozen_entries:  # `raw` alone is about to hold some of their values
+            unset = self.unset
+            self.raw.copy_(self._with_frozen(self.raw))
+            self.placeholder = self.raw.detach().clone() if unset else None
+        mask = torch.where(where, frozen, frozen_mask(self, "raw"))
+        set_frozen(self, "raw", mask, self._to_freeze(self.raw))
 
     def suggest(self, value: Tensor) -> None:
         """Replace the placeholder with a better one. A chosen or frozen value stays."""
@@ -81,6 +124,8 @@ class Constrained(torch.nn.Module):
             fault = "is tied, so it must be the same for every state of the parents"
         if fault:
             raise DeclarationError(f"{self.title} {fault}.")
+        if entries := self.frozen_entries:  # the user may change what learning may not
+            entries.keep(self._to_freeze(self.encode(self.once(value.to(self.raw)))))
         self.assign(value)
         self.placeholder = None
 
@@ -100,12 +145,42 @@ class Constrained(torch.nn.Module):
         value, unset = self().detach(), self.unset
         if not self._is_uniform(value):
             raise DeclarationError(f"{self.title} differs between states, so it cannot be tied.")
+        mask, first = frozen_mask(self, "raw"), (0,) * len(self.batch) * (not self.tied)
+        if (mask != mask[first]).any():
+            raise DeclarationError(
+                f"{self.title} is frozen in some states only, so it cannot be tied."
+            )
         raw = self.encode(value[(0,) * len(self.batch)]).clone()
         self.raw = torch.nn.Parameter(raw, self.raw.requires_grad)
         self.tied, self.placeholder = True, raw.clone() if unset else None
+        if self.frozen_entries:
+            set_frozen(self, "raw", mask[first], self._to_freeze(raw))
+
+    def once(self, value: Tensor) -> Tensor:
+        """A value, without the parents' axes if it is tied."""
+        return value.expand(self.shape)[(0,) * len(self.batch) * self.tied]
+
+    def _raw_mask(self, where: Tensor) -> Tensor:
+        """The entries of `raw` that stand for these entries of the value."""
+        return where
+
+    def _with_frozen(self, raw: Tensor) -> Tensor:
+        return entries(raw) if (entries := self.frozen_entries) else raw
+
+    def _to_freeze(self, raw: Tensor) -> Tensor:
+        """The form in which frozen entries are kept."""
+        return raw
 
     def _is_uniform(self, value: Tensor) -> bool:
         return torch.allclose(value, value[(0,) * len(self.batch)], rtol=1e-12, atol=0)
+
+
+class Logits(Constrained):
+    """Rows of scores of which only the differences matter, unless one of them is frozen."""
+
+    @property
+    def free(self) -> int:
+        return super().free - int(self.coordinates.all(-1).sum())
 
 
 class Scalar(Constrained):
@@ -124,6 +199,12 @@ class Positive(Scalar):
     def fault(self, value: Tensor) -> str | None:
         return None if (value > 0).all() else "must be above 0"
 
+    def gap(self) -> Tensor:
+        return (-self.raw.abs()).exp()
+
+    def interval(self, margin: Tensor) -> Tensor:
+        return _log_interval(self(), margin)
+
 
 class Probability(Scalar):
     def decode(self, raw: Tensor) -> Tensor:
@@ -135,9 +216,18 @@ class Probability(Scalar):
     def fault(self, value: Tensor) -> str | None:
         return None if ((value > 0) & (value <= 1)).all() else "must be above 0 and at most 1"
 
+    def gap(self) -> Tensor:
+        return (-self.raw.abs()).sigmoid()
+
+    def interval(self, margin: Tensor) -> Tensor:
+        return _logit_interval(self(), margin)
+
 
 class Simplex(Constrained):
-    """Rows of probabilities. Zeros are kept out of the logits, so no optimiser can lift one."""
+    """Rows of probabilities. Zeros are kept out of the logits, so no optimiser can lift one.
+
+    The entries of a row that are not frozen share the mass that the frozen ones leave.
+    """
 
     support: Tensor
 
@@ -146,11 +236,45 @@ class Simplex(Constrained):
         self.allowed = allowed.numpy()
 
     def log(self) -> Tensor:
-        logits = self.raw.masked_fill(~self.support, -math.inf)
-        return logits.log_softmax(-1).expand(self.shape)
+        logits = self._with_frozen(self.raw).masked_fill(~self.support, -math.inf)
+        return (logits if self.frozen_entries else logits.log_softmax(-1)).expand(self.shape)
 
     def forward(self) -> Tensor:
         return self.log().exp()
+
+    @property
+    def movable(self) -> Tensor:
+        """A mask like `raw` of the entries that are neither zero nor frozen."""
+        return self.support & ~frozen_mask(self, "raw")
+
+    @property
+    def coordinates(self) -> Tensor:
+        # A row's largest entry is the reference, against which the others move.
+        movable = self.movable
+        return movable.scatter(
+            -1, self.raw.masked_fill(~movable, -math.inf).argmax(-1, True), False
+        )
+
+    @property
+    def learned(self) -> Tensor:
+        return (self.movable & self.coordinates.any(-1, keepdim=True)).expand(self.shape)
+
+    def gap(self) -> Tensor:
+        return self.once(self()) / self._mass_left()
+
+    def interval(self, margin: Tensor) -> Tensor:
+        left = self._mass_left()
+        return left * _logit_interval(self() / left, margin / left)
+
+    @torch.no_grad()
+    def assign(self, value: Tensor) -> None:
+        if entries := self.frozen_entries:
+            old, rest = self.once(self()), self.once(value.to(self.raw)) * ~entries.mask
+            rest = rest / rest.sum(-1, keepdim=True) * self._mass_left()
+            # A row stays as it is if the value has no mass to share out, or the row has none.
+            changed = rest.isfinite() & ~entries.mask & (self.support & ~entries.mask).any(-1, True)
+            value = torch.where(changed, rest, old)
+        super().assign(value)
 
     def encode(self, value: Tensor) -> Tensor:
         self._buffers["support"] = support = (value > 0).contiguous()
@@ -173,9 +297,23 @@ class Simplex(Constrained):
             )
         return None
 
-    @property
-    def free(self) -> int:
-        return int((self.support.sum(-1) - 1).sum())
+    def _mass_left(self) -> Tensor:
+        """`[*rows, 1]`: what the frozen entries of each row leave to the others."""
+        if not (entries := self.frozen_entries):
+            return self.raw.new_ones(1)
+        taken = entries.values.exp() * (entries.mask & self.support)
+        return (1 - taken.sum(-1, keepdim=True)).clamp_min(1e-16)
+
+    def _with_frozen(self, raw: Tensor) -> Tensor:
+        if not (entries := self.frozen_entries):
+            return raw
+        movable = self.support & ~entries.mask
+        rest = raw.masked_fill(~movable, -math.inf).log_softmax(-1) + self._mass_left().log()
+        return torch.where(movable, rest, entries.values)
+
+    def _to_freeze(self, raw: Tensor) -> Tensor:
+        logs = raw.masked_fill(~self.support, -math.inf).log_softmax(-1)
+        return logs.masked_fill(~self.support, 0.0)
 
 
 class Covariance(Constrained):
@@ -189,12 +327,11 @@ class Covariance(Constrained):
         super().__init__(title, batch, torch.eye(size).expand(*batch, size, size))
 
     def cholesky(self) -> Tensor:
+        raw = self._with_frozen(self.raw)
         if self.diagonal:
-            return self.raw.exp().diag_embed().expand(self.shape)
-        deviations = self.raw.diagonal(dim1=-2, dim2=-1).exp()
-        return (deviations[..., None] * self.raw.tril(-1) + deviations.diag_embed()).expand(
-            self.shape
-        )
+            return raw.exp().diag_embed().expand(self.shape)
+        deviations = raw.diagonal(dim1=-2, dim2=-1).exp()
+        return (deviations[..., None] * raw.tril(-1) + deviations.diag_embed()).expand(self.shape)
 
     def forward(self) -> Tensor:
         factor = self.cholesky()
@@ -202,12 +339,26 @@ class Covariance(Constrained):
 
     @property
     def solvable(self) -> bool:
+        # What can be frozen, a whole matrix or one of independent variances, affects no other.
         return self.raw.requires_grad and not self.shared
+
+    @property
+    def coordinates(self) -> Tensor:
+        return super().coordinates if self.diagonal else super().coordinates.tril()
+
+    @property
+    def learned(self) -> Tensor:
+        mask = super().coordinates
+        return (mask.diag_embed() if self.diagonal else mask).expand(self.shape)
+
+    def interval(self, margin: Tensor) -> Tensor:
+        variances = torch.eye(self.shape[-1], dtype=torch.bool, device=margin.device)
+        return torch.where(variances, _log_interval(self(), margin), super().interval(margin))
 
     @torch.no_grad()
     def assign_cholesky(self, factor: Tensor) -> None:
         """Store the matrix by its factor, which keeps the digits that squaring would lose."""
-        self.raw.copy_(self._encode_cholesky(factor).reshape(self.raw.shape))
+        self.raw.copy_(self._with_frozen(self._encode_cholesky(factor).reshape(self.raw.shape)))
 
     def encode(self, value: Tensor) -> Tensor:
         return self._encode_cholesky(torch.linalg.cholesky(value))
@@ -235,10 +386,15 @@ class Covariance(Constrained):
             return 'must be diagonal. For correlated noise, use noise="full"'
         return "must be positive definite" if torch.linalg.cholesky_ex(value).info.any() else None
 
-    @property
-    def free(self) -> int:
-        size = self.shape[-1]
-        return self.raw.numel() if self.diagonal else self.raw.numel() // size * (size + 1) // 2
+    def _raw_mask(self, where: Tensor) -> Tensor:
+        if self.diagonal:
+            return where.diagonal(dim1=-2, dim2=-1)
+        if (where != where[..., :1, :1]).any():
+            raise DeclarationError(
+                f"{self.title} can be frozen only a whole matrix at a time, since its entries "
+                'constrain each other. With noise="diagonal", single variances can be frozen.'
+            )
+        return where
 
 
 class Constant(Constrained):
@@ -263,6 +419,13 @@ class Constant(Constrained):
     def solvable(self) -> bool:
         return False
 
+    @property
+    def learned(self) -> Tensor:
+        return torch.zeros_like(self(), dtype=torch.bool)
+
+    def freeze(self, where: Tensor, frozen: bool) -> None:
+        pass
+
     def choose(self, given: Any) -> None:
         value = as_tensor(given, self.title)
         if value.shape not in (self.shape, self.value.shape) or (value != self.value.cpu()).any():
@@ -280,6 +443,32 @@ def as_tensor(given: Any, title: str) -> Tensor:
         return torch.from_numpy(np.array(given, dtype=np.float64))
     except (TypeError, ValueError):
         raise DeclarationError(f"{title} must be a rectangular array of numbers.") from None
+
+
+def as_mask(given: Any, shape: tuple[int, ...], title: str) -> Tensor:
+    """A user's `where` as booleans of a parameter's shape."""
+    mask = as_tensor(given, f"`where` for {title}")
+    if ((mask != 0) & (mask != 1)).any():
+        raise DeclarationError(f"`where` for {title} must hold booleans, not positions or values.")
+    try:
+        return mask.bool().expand(shape)
+    except RuntimeError:
+        raise DeclarationError(
+            f"`where` has shape {list(mask.shape)}, which does not broadcast to {list(shape)}, the "
+            f"shape of {title}."
+        ) from None
+
+
+def _either_way(margin: Tensor) -> Tensor:
+    return torch.stack([-margin, margin])
+
+
+def _log_interval(value: Tensor, margin: Tensor) -> Tensor:
+    return value * _either_way(margin / value).exp()
+
+
+def _logit_interval(value: Tensor, margin: Tensor) -> Tensor:
+    return (value.logit() + _either_way(margin / (value * (1 - value)))).sigmoid()
 
 
 def _is_diagonal(value: Tensor) -> bool:

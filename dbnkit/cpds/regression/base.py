@@ -12,6 +12,7 @@ from torch import Tensor
 
 from dbnkit.cpds.base import CPD, Given, Summary, non_negative
 from dbnkit.cpds.parameters.constrained import Constant, Constrained, Covariance
+from dbnkit.cpds.parameters.directions import free_directions
 from dbnkit.cpds.parametrised import memoised, parameters_fixed
 from dbnkit.cpds.potentials import Potential
 from dbnkit.cpds.regression.residuals import Sufficient
@@ -28,6 +29,9 @@ NOISES = ("full", "diagonal", "tied", "identity")
 FLOOR = 1e-9
 RIDGE = 1e-8
 UNVISITED = 1e-10
+# Frozen entries join a state's channels into one system of equations. With more coefficients than
+# this, L-BFGS takes over.
+MOST_TO_SOLVE = 1500
 
 
 class Regression(CPD):
@@ -145,9 +149,41 @@ class Regression(CPD):
     def maximize(self, statistics: Sufficient) -> None:
         visited = statistics.count > UNVISITED
         root = self._with_ridge(statistics.root) if self.regressors else statistics.root
-        residuals = self._fit_mean(root, visited)
-        if self.constrained("covariance").solvable:
-            self._fit_noise(residuals, statistics.count, visited)
+        # With frozen entries the best mean depends on the noise, so the two are fitted by turns.
+        reached = -math.inf
+        for _ in range(100):
+            residuals = self._fit_mean(root, visited)
+            if self.constrained("covariance").solvable:
+                self._fit_noise(residuals, statistics.count, visited)
+            if not self._has_frozen_entries():
+                break
+            before, reached = reached, float(self.expected_log_prob(statistics) + self.log_prior())
+            if not reached - before > 1e-12 * statistics.count.sum():
+                break
+
+    def unsolved(self) -> list[torch.nn.Parameter]:
+        solved = {id(each.raw) for each in self._mean_parameters() if self._solves(each)}
+        return [parameter for parameter in super().unsolved() if id(parameter) not in solved]
+
+    def at_limits(self) -> dict[Constrained, Tensor]:
+        covariance = self.constrained("covariance")
+        if not covariance.raw.requires_grad:
+            return {}
+        factor = covariance.once(covariance.cholesky()) / self.scale[self._inputs :, None]
+        least = factor.diagonal(dim1=-2, dim2=-1)
+        if not covariance.diagonal:
+            least = torch.linalg.svdvals(factor)[..., -1:, None]
+        return {covariance: (least.square() < 1.001 * self.floor + 2e-30).expand_as(covariance.raw)}
+
+    def natural_step(self, parameter: Constrained, step: Tensor) -> dict[Constrained, Tensor]:
+        offset, *weights = self._mean_parameters()
+        noise = self.constrained("covariance").cholesky().norm(dim=-1)
+        if parameter is offset:
+            return {offset: step * offset.once(noise)}
+        if parameter in weights:  # a weight turns about its regressor's mean
+            step = step * parameter.once(noise[..., None] / self.scale[: self._inputs])
+            return {parameter: step, offset: offset.once(-step @ self.centre[: self._inputs])}
+        return {parameter: step}
 
     def adapt(self, summary: Summary) -> None:
         super().adapt(summary)
@@ -210,6 +246,8 @@ class Regression(CPD):
     def _fit_mean(self, root: Tensor, visited: Tensor, weights_too: bool = True) -> Tensor:
         """Least squares for the change of whichever of the offset and the weights may move.
         Returns what it leaves of the rows of `root`: their standardised residuals."""
+        if self._has_frozen_entries():
+            return self._fit_free_entries(root, visited, weights_too)
         with parameters_fixed():
             split, (offset, weights, _) = self._inputs, self.coefficients()
             residuals = root @ self._residual_map().mT
@@ -239,6 +277,48 @@ class Regression(CPD):
         if fit_offset:
             self._assign(self.offset_name, offset + change[..., 0])
         return residuals
+
+    def _fit_free_entries(self, root: Tensor, visited: Tensor, weights_too: bool) -> Tensor:
+        """`_fit_mean` by generalised least squares, under the present noise, a state at a time."""
+        split, (offset, weights, _) = self._inputs, self.coefficients()
+        free = torch.zeros(*offset.shape, 1 + split, dtype=torch.bool, device=root.device)
+        columns = slice(0, 1), slice(1, None)
+        for each, where in zip(self._mean_parameters(), columns[: 1 + weights_too], strict=False):
+            if self._solves(each):
+                free[..., where] = each.learned.reshape(free[..., where].shape)
+        whiten, change = self.whitening()[0], root.new_zeros(free.shape)
+        for state in (visited & free.flatten(1).any(1)).nonzero()[:, 0]:
+            basis = free_directions(free[state], (self.centre / self.scale)[:split])
+            inputs, noise = root[state, :, : 1 + split], whiten[state, :, 1 + split :]
+            slope = basis.T @ (noise.T @ whiten[state] @ root[state].T @ inputs).reshape(-1, 1)
+            curvature = basis.T @ torch.kron(noise.T @ noise, inputs.T @ inputs) @ basis
+            curvature.diagonal().mul_(1 + 1e-13)
+            factor, singular = torch.linalg.cholesky_ex(curvature)
+            if not singular:
+                change[state] = (basis @ slope.cholesky_solve(factor)).view(free.shape[1:])
+        change = change * self.scale[split:, None]
+        step = change[..., 1:] / self.scale[:split] * free[..., 1:]
+        moved = (
+            offset + (change[..., 0] - step @ self.centre[:split]) * free[..., 0],
+            weights + step,
+        )
+        for each, value in zip(self._mean_parameters(), moved, strict=False):
+            if self._solves(each):
+                each.assign(value.reshape(each.shape))
+        return root @ self._residual_map().mT
+
+    def _mean_parameters(self) -> list[Constrained]:
+        """The offset, and the weights if there are regressors."""
+        names = [self.offset_name, *["weights"] * bool(self.regressors)]
+        return [self.constrained(name) for name in names]
+
+    def _solves(self, parameter: Constrained) -> bool:
+        """Whether `_fit_mean` sets this part of the mean."""
+        small = self.child.size * (1 + self._inputs) <= MOST_TO_SOLVE
+        return parameter.solvable or (parameter.separable and small)
+
+    def _has_frozen_entries(self) -> bool:
+        return any(each.frozen_entries and self._solves(each) for each in self._mean_parameters())
 
     def _fit_noise(self, residuals: Tensor, count: Tensor, visited: Tensor) -> None:
         """The likeliest covariance whose standardised eigenvalues respect the floor."""
