@@ -86,8 +86,8 @@ class Coordinates:
 
     @torch.no_grad()
     def natural_basis(self, held: Tensor) -> Tensor:
-        """`[P, P]`: column i is a step of one natural unit in coordinate i, which leaves the other
-        coordinates in the mask `held` alone. For a plain parameter the unit is just 1."""
+        """`[P, P]`: column i is a step of one natural unit in coordinate i. Those in the mask
+        `held` neither move nor follow any other. For a plain parameter the unit is just 1."""
         basis, column = self.origin.new_ones(len(self)).diag(), 0
         for cpd, tensor, mask, declared in self.blocks:
             for index in mask.nonzero().tolist():
@@ -97,4 +97,4 @@ class Coordinates:
                     changes = {p.raw: x for p, x in cpd.natural_step(declared, step).items()}
                     basis[:, column] = self.gather(map(changes.get, self.tensors))
                 column += 1
-        return torch.where(held[:, None], basis.diag().diag(), basis)
+        return torch.where(held[:, None] | held, basis.diag().diag(), basis)
