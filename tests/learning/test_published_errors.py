@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 import torch
 from numpy.testing import assert_allclose
+from statsmodels.tools.numdiff import approx_hess3
 
 import dbnkit as dk
 
@@ -86,7 +87,8 @@ def test_three_regimes(regressions):
     # That probability is 0. statsmodels lets it move both ways, and gets negative variances.
     # Holding it means that its parameters 1 and 4, the rest of the row, move against each other.
     held = np.delete(np.eye(19) - np.outer(np.eye(19)[4], np.eye(19)[1]), 4, axis=1)
-    covariance = held @ np.linalg.inv(-held.T @ reference.hessian(result.params) @ held) @ held.T
+    hessian = approx_hess3(np.zeros(18), lambda x: reference.loglike(result.params + held @ x), 1e-4)
+    covariance = held @ np.linalg.inv(-hessian) @ held.T
     agree(in_statsmodels_order(errors, reference), np.sqrt(covariance.diagonal()))
 
 
