@@ -61,7 +61,7 @@ def driven_transitions() -> dk.DBN:
 
 def trial(declare: Callable[[], dk.DBN], seed: int) -> pd.DataFrame:
     """A row for each free entry of one fit, which says whether its interval holds the truth."""
-    model, truth = declare().compile(), declare()
+    model, truth = declare().compile(backend="numba"), declare()
     x = np.random.default_rng(seed).normal(size=(SEQUENCES, STEPS))
     inputs = [{"x": each} for each in x] if truth.inputs else None
     data = model.sample(SEQUENCES, STEPS, seed, inputs=inputs)
@@ -72,7 +72,7 @@ def trial(declare: Callable[[], dk.DBN], seed: int) -> pd.DataFrame:
     return table.assign(covered=(table.lower <= true) & (true <= table.upper))
 
 
-def main(data_sets: int = 100) -> None:
+def main(data_sets: int = 80) -> None:
     torch.set_num_threads(1)
     print("| Model | Coverage | Of single entries | No interval | Warnings | Seconds |")
     print("|---|---|---|---|---|---|")

@@ -120,6 +120,16 @@ class VARGaussian(Regression):
         return root @ self._residual_map().mT
 
     def _stabilised(self) -> Tensor:
+        """The weights within `max_radius`. Where frozen ones cannot shrink, the rest do so again."""
+        weights = self.constrained("weights")
+        for _ in range(200 if weights.frozen_entries else 0):
+            before = self.weights
+            weights.assign(self._shrunk())
+            if torch.allclose(self.weights, before, rtol=1e-13, atol=0):
+                break
+        return self._shrunk()
+
+    def _shrunk(self) -> Tensor:
         """The weights, with lag k scaled by c^k, which scales every eigenvalue by c."""
         assert self.max_radius is not None
         shrink = (self.max_radius / self.spectral_radius).nan_to_num(1.0).clamp_max(1)

@@ -210,6 +210,10 @@ class CPD(Parametrised):
         """For some parameters, a mask like `raw` of the entries that a floor or a ceiling stops."""
         return {}
 
+    def redundant(self) -> int:
+        """How many of its parameters' degrees of freedom can have no effect on any likelihood."""
+        return 0
+
     def natural_step(self, parameter: Constrained, step: Tensor) -> dict[Constrained, Tensor]:
         """The changes of `raw` that move a parameter by `step`, in units that the data's own units
         and level do not affect, and in which one observation carries about 1 of information."""
@@ -248,7 +252,8 @@ class CPD(Parametrised):
                 return
             if name == "scale" and family is CPD:  # none but the built-in families read it
                 self._scale_is_users = True
-                del self._buffers[name]
+                if learned or not isinstance(value, Tensor):
+                    del self._buffers[name]
                 return
         elif name == "initial":
             if not (learned and family is CPD and self.opening):

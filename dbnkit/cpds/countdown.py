@@ -173,6 +173,13 @@ class Countdown(CPD):
         ceilings = ((self.law.constrained(name), top) for name, top in self.law.ceilings.items())
         return {each: each.decode(each.raw) >= top * (1 - 1e-9) for each, top in ceilings}
 
+    def redundant(self) -> int:
+        # Of a table's lengths past a hidden counter's limit, only the total matters.
+        if not (self.child.hidden and self.law.longest) or self.law.constrained("probs").shared:
+            return 0
+        beyond = self.law.constrained("probs").movable[..., self.child.size :].sum(-1)
+        return int((beyond - 1).clamp_min(0).sum())
+
     def locate(self, name: str) -> tuple[Parametrised, str] | None:
         law = self._modules.get("law")
         return law.locate(name) if isinstance(law, Law) else None

@@ -71,7 +71,7 @@ class Parametrised(torch.nn.Module):
         ):
             self._require(name)
         if name in vars(self).get("_parameters", ()) and frozen.entries_of(self, name):
-            self.unfreeze(name)  # its successor starts afresh, as after a whole freeze
+            frozen.forget(self, name)  # its successor starts afresh, as after a whole freeze
         super().__setattr__(name, value)
 
     def freeze(self, *names: str, where: Any = None) -> Self:
@@ -157,7 +157,7 @@ class Parametrised(torch.nn.Module):
     def _set_frozen(self, names: tuple[str, ...], where: Any, state: bool) -> Self:
         if where is not None and not names:
             raise DeclarationError("Name the parameter, as in freeze('mean', where=mask).")
-        where, paths = True if where is None else where, list(self.plain_parameters())
+        paths = list(self.plain_parameters())
         declared = [] if names else [m for m in self.modules() if isinstance(m, Constrained)]
         plain = [] if names else paths
         for name in names:
@@ -168,7 +168,10 @@ class Parametrised(torch.nn.Module):
             else:
                 plain += found
         for parameter in declared:
-            parameter.freeze(as_mask(where, parameter.shape, parameter.title), state)
+            if where is None and not parameter.frozen_entries:
+                parameter.requires_grad_(not state)
+            else:
+                parameter.freeze(as_mask(where, parameter.shape, parameter.title), state)
         for path in plain:
             self._freeze_plain(path, where, state)
         return self
@@ -176,13 +179,18 @@ class Parametrised(torch.nn.Module):
     def _freeze_plain(self, path: str, where: Any, state: bool) -> None:
         first, _, rest = path.partition(".")
         if isinstance(inner := self._modules.get(first), Parametrised):
-            return inner._freeze_plain(rest, where, state)
+            inner._freeze_plain(rest, where, state)
+            return
         parameter = self.get_parameter(path)
+        if where is None:
+            frozen.forget(self, path)
+            parameter.requires_grad_(not state)
+            return
         where = as_mask(where, parameter.shape, f"`{path}` of {self!r}").to(parameter.device)
         mask = torch.where(where, state, frozen.frozen_mask(self, path))
         if mask.any() and not mask.all():
             self._check_entries_can_be_frozen(path)
-        return frozen.set_frozen(self, path, mask, parameter)
+        frozen.set_frozen(self, path, mask, parameter)
 
     def _check_entries_can_be_frozen(self, path: str) -> None:
         pass

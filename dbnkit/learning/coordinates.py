@@ -46,9 +46,8 @@ def blocks(net: DBN) -> list[Block]:
 
 def free_parameters(net: DBN) -> int:
     """The degrees of freedom: what is frozen counts for nothing, and what is tied once."""
-    return sum(
-        each.declared.free if each.declared else int(each.mask.sum()) for each in blocks(net)
-    )
+    counts = (each.declared.free if each.declared else int(each.mask.sum()) for each in blocks(net))
+    return sum(counts) - sum(cpd.redundant() for cpd in parts(net))
 
 
 class Coordinates:

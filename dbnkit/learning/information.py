@@ -41,11 +41,12 @@ def information_times(gradient: Gradient, direction: Tensor, step: float = STEP)
     return (gradient(-step * direction) - gradient(step * direction)) / (2 * step)
 
 
-def find_unit(gradient: Gradient, direction: Tensor, guess: float) -> tuple[float, Tensor] | None:
-    """The length of one standard error along a direction of unknown scale, and the information
-    times the direction. It is None if two steps of about the right size never agree."""
-    length, last = guess, math.nan
-    for _ in range(12):
+def find_unit(gradient: Gradient, direction: Tensor, value: float) -> tuple[float, Tensor] | None:
+    """The length of one standard error for a coordinate of unknown scale that has this `value`, and
+    the information times its `direction`. It is None if two steps in a row never agree."""
+    # From below, since a long step can empty a state, which then seems to have no curvature.
+    length, last = 1e-6 * (abs(value) or 1.0), math.nan
+    for _ in range(14):
         product = information_times(gradient, direction, STEP * length)
         curvature = abs(float(direction @ product))
         if not math.isfinite(curvature):

@@ -181,7 +181,7 @@ class _Spread:
         for i in (~limited).nonzero()[:, 0]:
             if not plain[i]:
                 products[:, i] = information_times(gradient, basis[:, i], NATURAL_STEP)
-            elif found := find_unit(gradient, basis[:, i], float(coordinates.origin[i].abs()) or 1):
+            elif found := find_unit(gradient, basis[:, i], float(coordinates.origin[i])):
                 basis[:, i], products[:, i] = basis[:, i] * found[0], found[1] * found[0]
         information, pull = (basis * products).sum(0).abs().nan_to_num(0.0), basis.T @ self.slope
         # On the way to an end of the range, slope and curvature both shrink with the gap.

@@ -152,6 +152,13 @@ def test_a_softmax_with_a_reference_state_is_a_logistic_regression():
     assert_allclose(np.vstack([errors["bias"], errors["weights"]])[:, 1:], reference.bse, 1e-4)
 
 
+def test_the_other_weights_keep_the_dynamics_stable():
+    cpd = dk.VARGaussian(Z, order=2, weights=[0.5, 0], max_radius=0.8)
+    model = dk.DBN(cpd.freeze("weights", where=[1, 0])).compile()
+    model.fit([{"z": np.random.default_rng(0).normal(size=200).cumsum()}])
+    assert_allclose(cpd.weights, [[0.5, 0.8**2 - 0.5 * 0.8]], 1e-9)
+
+
 def test_a_duration_law_through_its_countdown():
     mode, left = dk.Discrete("mode", 2), dk.Counter("left")
     countdown = dk.Countdown(left, dk.durations.Poisson(7), [mode]).freeze("rate", where=[1, 0])

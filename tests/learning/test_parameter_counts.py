@@ -86,6 +86,7 @@ CASES = {
         for hidden in (False, True)
     },
     "duration table": lambda: semi_markov(durations.Table([0.3, 0, 0.3, 0.4])),
+    "table past the limit": lambda: semi_markov(durations.Table(longest=10), hidden=True),
     "hidden duration table": lambda: semi_markov(durations.Table(), hidden=True),
 }
 QUICK = "softmax", "softmax partly frozen", "frozen diagonal"

@@ -78,7 +78,7 @@ def test_two_regimes(case, regressions):
 
 @pytest.mark.filterwarnings("ignore:Maximum Likelihood optimization")
 def test_three_regimes(regressions):
-    reference, params = published(regressions.TestFedFundsConstL1Exog3)
+    reference, _ = published(regressions.TestFedFundsConstL1Exog3)
     result = reference.fit(search_reps=20, rng=np.random.RandomState(1234), maxiter=1000)
     assert result.llf == pytest.approx(-182.27188, abs=1e-3)
     model, data = switching_regression(reference, result.params)
@@ -87,7 +87,9 @@ def test_three_regimes(regressions):
     # That probability is 0. statsmodels lets it move both ways, and gets negative variances.
     # Holding it means that its parameters 1 and 4, the rest of the row, move against each other.
     held = np.delete(np.eye(19) - np.outer(np.eye(19)[4], np.eye(19)[1]), 4, axis=1)
-    hessian = approx_hess3(np.zeros(18), lambda x: reference.loglike(result.params + held @ x), 1e-4)
+    hessian = approx_hess3(
+        np.zeros(18), lambda x: reference.loglike(result.params + held @ x), 1e-4
+    )
     covariance = held @ np.linalg.inv(-hessian) @ held.T
     agree(in_statsmodels_order(errors, reference), np.sqrt(covariance.diagonal()))
 

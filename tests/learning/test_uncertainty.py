@@ -39,7 +39,7 @@ def least_squares_errors(x, y):
 class Line(dk.CPD):
     def __init__(self, intercept, slope, scale):
         super().__init__(Y, [X])
-        for name, value in dict(intercept=intercept, slope=slope, scale=scale).items():
+        for name, value in {"intercept": intercept, "slope": slope, "scale": scale}.items():
             setattr(self, name, torch.nn.Parameter(torch.tensor(value, dtype=torch.float64)))
 
     def mean(self, x):

@@ -308,7 +308,8 @@ class Simplex(Constrained):
         if not (entries := self.frozen_entries):
             return raw
         movable = self.support & ~entries.mask
-        rest = raw.masked_fill(~movable, -math.inf).log_softmax(-1) + self._mass_left().log()
+        logits = raw.masked_fill(~movable & movable.any(-1, keepdim=True), -math.inf)
+        rest = logits.log_softmax(-1) + self._mass_left().log()
         return torch.where(movable, rest, entries.values)
 
     def _to_freeze(self, raw: Tensor) -> Tensor:
@@ -446,8 +447,8 @@ def as_tensor(given: Any, title: str) -> Tensor:
 
 
 def as_mask(given: Any, shape: tuple[int, ...], title: str) -> Tensor:
-    """A user's `where` as booleans of a parameter's shape."""
-    mask = as_tensor(given, f"`where` for {title}")
+    """A user's `where` as booleans of a parameter's shape. None marks every entry."""
+    mask = as_tensor(True if given is None else given, f"`where` for {title}")
     if ((mask != 0) & (mask != 1)).any():
         raise DeclarationError(f"`where` for {title} must hold booleans, not positions or values.")
     try:

@@ -62,6 +62,11 @@ def set_frozen(owner: Module, path: str, mask: Tensor, values: Tensor) -> None:
     _file(owner, path, FrozenEntries(mask, values) if mask.any() and not mask.all() else None)
 
 
+def forget(owner: Module, path: str) -> None:
+    """Forget which entries of one parameter are frozen singly."""
+    _file(owner, path, None)
+
+
 def enforce(owner: Module) -> None:
     """Put the frozen values back into the owner's plain parameters, and keep gradients off them.
 
