@@ -9,6 +9,7 @@ nav:
   - Models:
       - declaring.md
       - queries.md
+      - uncertainty.md
       - gallery.md
       - maths.md
       - plots.md

@@ -120,7 +120,7 @@ class VARGaussian(Regression):
         return root @ self._residual_map().mT
 
     def _stabilised(self) -> Tensor:
-        """The weights within `max_radius`. Where frozen ones cannot shrink, the rest do so again."""
+        """The weights within `max_radius`. As frozen ones stay, the rest may shrink many times."""
         weights = self.constrained("weights")
         for _ in range(200 if weights.frozen_entries else 0):
             before = self.weights
