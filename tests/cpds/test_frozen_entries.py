@@ -83,7 +83,10 @@ def test_em_ends_where_the_gradient_vanishes(data):
     assert max(p.grad.abs().max() for p in model.parameters()) < 1e-3
 
 
-@pytest.mark.parametrize("way", ["itself", "copy", "pickle", "file"])
+@pytest.mark.parametrize(
+    "way",
+    ["file", *(pytest.param(w, marks=pytest.mark.slow) for w in ("itself", "copy", "pickle"))],
+)
 def test_they_survive_copies_and_an_optimiser_with_weight_decay(way, data, tmp_path):
     model = network().compile(backend="torch")
     descend(model, data)
@@ -100,6 +103,7 @@ def test_they_survive_copies_and_an_optimiser_with_weight_decay(way, data, tmp_p
     assert model.free_parameters == 2 + 2 + (4 + 2 + 3) + 2
 
 
+@pytest.mark.slow
 def test_a_checkpoint_keeps_them_and_notices_a_change(data, tmp_path):
     def fit(net):
         net.compile(backend="torch").fit(data, 1, restarts=1, checkpoint=tmp_path / "fit")
@@ -137,6 +141,7 @@ def test_seemingly_unrelated_regressions(unit, level):
     assert_allclose(cpd.weights, np.diag(best.x), 1e-5)
 
 
+@pytest.mark.slow
 def test_a_softmax_with_a_reference_state_is_a_logistic_regression():
     from statsmodels.api import MNLogit
 

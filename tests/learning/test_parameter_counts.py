@@ -89,7 +89,7 @@ CASES = {
     "table past the limit": lambda: semi_markov(durations.Table(longest=10), hidden=True),
     "hidden duration table": lambda: semi_markov(durations.Table(), hidden=True),
 }
-QUICK = "softmax", "softmax partly frozen", "frozen diagonal"
+QUICK = "softmax", "softmax partly frozen"
 
 
 @pytest.mark.parametrize(

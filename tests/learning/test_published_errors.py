@@ -115,6 +115,17 @@ def test_hamilton(autoregressions):
     agree(ours, reference.smooth(params, cov_type="approx").bse)
 
 
+@pytest.mark.parametrize(("unit", "level"), [(1e-8, 0), (1e8, 0), (1, 1e7)])
+def test_hamilton_in_other_units(unit, level, autoregressions):
+    params = published(autoregressions.TestHamiltonAR4)[1]
+    model = dk.models.hamilton().compile(backend="torch")
+    model.net["state"].probs = np.c_[params[:2], 1 - params[:2]]
+    converted = np.r_[params[2:4] * unit + level, params[4] * unit**2, params[5:]]
+    switching_mean(model.net["sensors"], converted)
+    errors = model.standard_errors([{"sensors": np.array(autoregressions.rgnp) * unit + level}])
+    assert errors["sensors"]["mean"][0, 0] / unit == pytest.approx(0.2645, abs=5e-5)
+
+
 def test_filardos_time_varying_transitions(autoregressions):
     reference, params = published(autoregressions.TestFilardo)
     table = pd.read_csv(Path(autoregressions.current_path, "results", "mar_filardo.csv"))
