@@ -10,6 +10,7 @@ nav:
       - declaring.md
       - queries.md
       - uncertainty.md
+      - choosing.md
       - gallery.md
       - maths.md
       - plots.md

@@ -30,9 +30,10 @@ if TYPE_CHECKING:
         ModelFileError,
         TooLargeError,
     )
-    from dbnkit.learning.selection import align, compare
+    from dbnkit.learning.selection import align, compare, search
     from dbnkit.model import Model
     from dbnkit.network.dbn import DBN
+    from dbnkit.network.soft import Soft
     from dbnkit.network.variables import Continuous, Counter, Discrete
     from dbnkit.storage import load
 
@@ -64,9 +65,10 @@ _MEMBERS = {
         "ModelFileError",
         "TooLargeError",
     ],
-    "learning.selection": ["align", "compare"],
+    "learning.selection": ["align", "compare", "search"],
     "model": ["Model"],
     "network.dbn": ["DBN"],
+    "network.soft": ["Soft"],
     "network.variables": ["Continuous", "Counter", "Discrete"],
     "storage": ["load"],
 }
@@ -90,6 +92,7 @@ __all__ = [
     "Model",
     "ModelFileError",
     "Sequences",
+    "Soft",
     "Softmax",
     "TooLargeError",
     "VARGaussian",
@@ -104,6 +107,7 @@ __all__ = [
     "models",
     "plot",
     "read",
+    "search",
 ]
 
 

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 import networkx as nx
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from dbnkit.compiler.codegen import torch_source
@@ -18,16 +19,16 @@ from dbnkit.compiler.program import Program
 from dbnkit.cpds.base import non_negative
 from dbnkit.data.sequences import Sequences
 from dbnkit.errors import DeclarationError
-from dbnkit.learning import fitting, selection, uncertainty
+from dbnkit.learning import coordinates, fitting, selection, uncertainty
 from dbnkit.learning.report import FitReport
 from dbnkit.network.dbn import DBN
 from dbnkit.network.randomness import seeded
 from dbnkit.network.values import Data, check_data
 from dbnkit.network.variables import whole_number
-from dbnkit.runtime import backends, compiled, forecast, queries
+from dbnkit.runtime import backends, compiled, forecast, queries, residuals
 from dbnkit.runtime.engine import Engine, available
 from dbnkit.runtime.forecast import Inputs
-from dbnkit.runtime.results import Beliefs, Draws, Forecast, Paths
+from dbnkit.runtime.results import Beliefs, Draws, Forecast, Paths, Residuals
 from dbnkit.runtime.stream import Stream
 
 if TYPE_CHECKING:
@@ -176,6 +177,17 @@ class Model(torch.nn.Module):
         """
         return queries.viterbi(self.engine, *check_data(self.net, data))
 
+    def residuals(self, data: Data, seed: int | None = 0) -> Residuals:
+        """One-step pseudo-residuals of each observed variable: the standard normal quantile of
+        P(value at t or less | steps before t, and the variable's own ancestors in step t).
+
+        `result[name][i]` is `[T_i, channels]`, or `[T_i]` for a discrete variable. The `seed`
+        serves states and counts, which are spread at random over the jumps of that probability,
+        and a CPD of your own without `log_cdf`, which is simulated.
+        """
+        with seeded(seed, self.net):
+            return residuals.residuals(self.engine, *check_data(self.net, data))
+
     def sample(
         self, n: int, length: int | Sequence[int], seed: int | None = None, *, inputs: Inputs = None
     ) -> Sequences:
@@ -234,25 +246,28 @@ class Model(torch.nn.Module):
         data: Data,
         max_iter: int = 200,
         tol: float | None = 1e-7,
-        restarts: int = 1,
+        restarts: int | None = None,
         seed: int | None = 0,
         *,
+        weights: ArrayLike | None = None,
         progress: bool | None = None,
         checkpoint: str | os.PathLike[str] | None = None,
         client: Client | None = None,
     ) -> FitReport:
         """Raise the log-likelihood plus the log-prior by EM, in place.
 
-        The first start keeps every value that was given or fitted before, and takes the rest
-        from the data. Later starts take all but the frozen ones from the data.
+        Every value that was given or fitted before is kept as the start. If that leaves the
+        hidden states open, the fit searches for the best optimum, and then climbs it.
 
         Args:
             data: The sequences.
             max_iter: The most iterations of each start.
             tol: Stop when an iteration gains less than this for each step of data. None runs
                 every iteration.
-            restarts: The number of starts. The best is kept.
+            restarts: A number of plain starts, in place of the search. The best is kept. All but
+                the first set every parameter that is not frozen from the data.
             seed: It settles the result. Global random state is left untouched.
+            weights: `[N]`. A sequence with a weight of 3 counts as three copies.
             progress: Whether to show a bar. The default shows one on a terminal.
             checkpoint: A file in which to note the fit's progress. If it exists, the same call
                 goes on from there, to the result that it would have had without a break.
@@ -263,12 +278,14 @@ class Model(torch.nn.Module):
         limits = (
             whole_number(max_iter, "`max_iter`", 0),
             None if tol is None else non_negative(tol, "`tol`"),
-            whole_number(restarts, "`restarts`", 1),
+            None if restarts is None else whole_number(restarts, "`restarts`", 1),
         )
         with seeded(seed, self.net):
             notes = None if checkpoint is None else Checkpoint(checkpoint, self, *limits, seed)
             sequences, ids = check_data(self.net, data)
-            return fitting.fit(self.engine, sequences, ids, *limits, progress, notes, client)
+            return fitting.fit(
+                self.engine, sequences, ids, *limits, progress, notes, client, weights
+            )
 
     def standard_errors(self, data: Data) -> dict[str, dict[str, Tensor]]:
         """The standard errors of a fit to `data`, from the observed information.
@@ -292,7 +309,7 @@ class Model(torch.nn.Module):
     @property
     def free_parameters(self) -> int:
         """The degrees of freedom: frozen parameters count for nothing, and tied ones once."""
-        return selection.free_parameters(self.net)
+        return coordinates.free_parameters(self.net)
 
     def aic(self, data: Data) -> float:
         """2 k - 2 log p(data), for k free parameters. Lower is better."""

@@ -15,6 +15,8 @@ import torch
 
 from dbnkit.errors import DataError
 from dbnkit.network.dbn import DBN
+from dbnkit.network.soft import Likelihoods, Soft
+from dbnkit.network.spelling import suggestion, warn_of_slips
 from dbnkit.network.variables import Continuous, Counter, Variable, is_derived
 from dbnkit.shards import Lazy
 
@@ -41,16 +43,17 @@ def check_data(net: DBN, data: Data, extras: Sequence[Variable] = ()) -> tuple[A
     if not sequences:
         raise DataError("The data hold no sequences.")
     ids = getattr(data, "ids", None) or [str(i) for i in range(len(sequences))]
-    check, places = partial(check_sequence, net, extras=extras), [f"sequence {id_}" for id_ in ids]
+    check = partial(check_sequence, net, extras=extras, spelt=set())
+    places = [f"sequence {id_}" for id_ in ids]
     if isinstance(sequences, Lazy):
         return sequences.map(check, places), list(ids)
-    return [check(*each) for each in zip(sequences, places, strict=True)], list(ids)
+    return list(map(check, sequences, places)), list(ids)
 
 
 def check_sequence(
-    net: DBN, sequence: Mapping[str, Any], place: str, extras: Sequence[Variable] = ()
+    net: DBN, sequence: Mapping[str, Any], place: str, extras: Sequence[Variable], spelt: set[tuple]
 ) -> Columns:
-    """Check one sequence, which errors call `place`."""
+    """Check one sequence, which errors call `place`. The keys in `spelt` need no second look."""
     if not hasattr(sequence, "keys"):
         raise DataError(
             f"Each sequence must be a {{variable name: array}}, but {place} is a "
@@ -59,15 +62,15 @@ def check_sequence(
     columns: Columns = {}
     for variable in net.variables.values():
         raw = find(variable, sequence, place)
-        if raw is not None:
+        if isinstance(raw, Soft):
+            columns |= encode_soft(net, variable, raw.likelihoods, place)
+        elif raw is not None:
             columns[variable] = encode(variable, raw, place)
             if variable in net.inputs and not isinstance(variable, Continuous):
                 _require(variable, columns[variable], place, "an input has no CPD to sum it over")
         elif not variable.hidden and not is_derived(variable):
-            raise DataError(
-                f"{variable.name!r} is not in {place}, which has {list(sequence.keys())}. Add it, "
-                "with NaN where it is unknown, or declare it hidden."
-            )
+            raise DataError(_absent(net, variable, list(sequence.keys()), place))
+    warn_of_slips(net, sequence, spelt)
     _check_lengths(columns, place)
     for counter in filter(is_derived, net.variables.values()):
         if counter in columns:
@@ -90,7 +93,10 @@ def find(variable: Variable, sequence: Mapping[str, Any], place: str) -> Any:
     if len(absent) == variable.channels:
         return None
     if absent:
-        raise DataError(f"The channel {absent[0]!r} of {variable.name!r} is not in {place}.")
+        raise DataError(
+            f"The channel {absent[0]!r} of {variable.name!r} is not in {place}, which has "
+            f"{list(sequence.keys())}."
+        )
     channels = [_as_array(variable, sequence[channel], place) for channel in variable.labels]
     if len({channel.shape for channel in channels}) > 1:
         raise DataError(f"The channels of {variable.name!r} differ in length in {place}.")
@@ -107,8 +113,14 @@ def encode(variable: Variable, raw: Any, place: str, unit: str = "step") -> np.n
     if values.ndim != 1:
         raise DataError(
             f"{variable.name!r} has shape {list(values.shape)} in {place}; it must be [{unit}s]."
+            + " For a likelihood of each state, use dbnkit.Soft." * (values.ndim == 2)
         )
-    states = _states(variable, values)
+    try:
+        states = _states(variable, values)
+    except ValueError:
+        raise DataError(
+            f"{variable.name!r} must have one value for each {unit} of {place}."
+        ) from None
     if np.count_nonzero(states < MISSING):
         step = int(np.argmax(states < MISSING))
         raise DataError(
@@ -117,6 +129,30 @@ def encode(variable: Variable, raw: Any, place: str, unit: str = "step") -> np.n
             "it missing with NaN or -1, or declare more states."
         )
     return states
+
+
+def encode_soft(
+    net: DBN, variable: Variable, rows: np.ndarray, place: str, unit: str = "step"
+) -> Columns:
+    """The labels among the `[T, states]` likelihoods, and those too if they say any more."""
+    what = f"The soft evidence for {variable.name!r}"
+    if reason := _why_not_soft(net, variable):
+        raise DataError(f"{what} in {place} cannot be used: {reason}. Give its values.")
+    if rows.ndim != 2 or rows.shape[1] != variable.size:
+        raise DataError(
+            f"{what} has shape {list(rows.shape)} in {place}; it must be "
+            f"[{unit}s, {variable.size}]."
+        )
+    rows = np.where(np.isnan(rows).all(1, keepdims=True), 1.0, rows)
+    if (wrong := ~(np.isfinite(rows) & (rows >= 0)).all(1) | ~rows.any(1)).any():
+        raise DataError(
+            f"{what} is {rows[wrong.argmax()].tolist()} at {unit} {wrong.argmax()} of {place}. "
+            "Give likelihoods, not logs: finite, 0 or more, and not all 0. A whole row of ones or "
+            "of NaN is missing."
+        )
+    certain = (np.count_nonzero(rows, axis=1) == 1) & (rows.max(1) == 1)
+    labels = {variable: np.where(certain, rows.argmax(1), MISSING)}
+    return labels if (rows[~certain] == 1).all() else labels | {Likelihoods(variable): rows}
 
 
 def as_one_row(raw: Any) -> Any:
@@ -134,15 +170,46 @@ def decode(variable: Variable, states: torch.Tensor) -> torch.Tensor:
     return torch.as_tensor(np.array(labels), device=states.device)[states]
 
 
+def missing_value(variable: Variable) -> float:
+    """How data mark a missing state: -1, or NaN where that is one of the labels."""
+    return np.nan if MISSING in (_numeric_labels(variable) or ()) else MISSING
+
+
+def _absent(net: DBN, variable: Variable, keys: list[Any], place: str) -> str:
+    if variable.name in keys:
+        return f"{variable.name!r} is not in {place}: its value is None. Give an array."
+    hide = ", or declare it hidden" * (not isinstance(variable, Continuous))
+    cure = ": it is an input" if variable in net.inputs else f", with NaN where it is unknown{hide}"
+    hint = suggestion(net, variable.name, keys) or f" Add it{cure}."
+    return f"{variable.name!r} is not in {place}, which has {keys}.{hint}"
+
+
+def _why_not_soft(net: DBN, variable: Variable) -> str | None:
+    if isinstance(variable, Continuous):
+        return "a continuous variable has no states"
+    if variable in net.inputs:
+        return "an input has no CPD by which to weigh its states"
+    return "an observed counter is read off the runs" if is_derived(variable) else None
+
+
 def _as_array(variable: Variable, raw: Any, place: str) -> np.ndarray:
+    if type(raw) is np.ndarray and raw.dtype.kind not in "US":
+        return raw
+    if isinstance(raw, Soft):
+        raise DataError(f"{variable.name!r} needs plain values in {place}, not soft evidence.")
     if isinstance(raw, torch.Tensor):
         return (raw.float() if raw.dtype == torch.bfloat16 else raw).detach().cpu().numpy()
+    if isinstance(variable, Continuous) and variable.labels and hasattr(raw, "columns"):
+        # A table whose columns bear the channels' names is read by name, not by position.
+        raw = raw[list(variable.labels)] if set(raw.columns) == set(variable.labels) else raw
     if isinstance(raw, np.ma.MaskedArray):
         return np.where(np.ma.getmaskarray(raw), np.array(None), raw.data.astype(object))
     try:
         values = np.asarray(raw)
     except ValueError:
         raise DataError(f"The rows of {variable.name!r} differ in length in {place}.") from None
+    except (RuntimeError, TypeError) as error:
+        raise DataError(f"{variable.name!r} in {place} is not an array: {error}") from None
     # NumPy would spell a NaN or a -1 among labels as text.
     return np.asarray(raw, dtype=object) if values.dtype.kind in "US" else values
 
@@ -243,6 +310,8 @@ def _check_lengths(columns: Columns, place: str) -> None:
     lengths = {variable.name: len(values) for variable, values in columns.items()}
     if len(set(lengths.values())) > 1:
         raise DataError(f"The variables of {place} differ in length: {lengths}.")
+    if not lengths:
+        raise DataError(f"No variable of the network is in {place}. Give labels, or observe one.")
     if not any(lengths.values()):
         raise DataError(f"There are no steps in {place}. Remove it.")
 

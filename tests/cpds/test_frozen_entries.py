@@ -67,9 +67,10 @@ def descend(model, data):
         optimiser.step()
 
 
-def test_em_climbs_and_leaves_them(data):
+@pytest.mark.parametrize("restarts", [2, None])
+def test_em_climbs_and_leaves_them(restarts, data):
     model = network().compile(backend="torch")
-    report = model.fit(data, max_iter=4, tol=None, restarts=2)
+    report = model.fit(data, max_iter=4, tol=None, restarts=restarts)
     assert report.stop == "max_iter"
     assert frozen(model.net) == frozen(network())
     assert_allclose(model.net["c"].probs.sum(-1), 1, 1e-14)
