@@ -125,7 +125,7 @@ class _Likelihood:
         options = engine.passes, engine.memory_limit, engine.backend
         self.engine = Engine(self.net, engine.device, torch.float64, *options)
         self.engine.place()
-        moments = reduce(add, (RunningMoments.of(self.net, each) for each in sequences))
+        moments = reduce(add, (RunningMoments.of(self.net, each, 1.0) for each in sequences))
         scale = moments.summary(self.net, engine.device)
         for cpd in parts(self.net):
             if cpd.slots:  # floors, ridges and natural units are relative to the data's scale
