@@ -207,7 +207,8 @@ def _stand_ins(batch: Batch, guess: Guess, replaced: set[Variable], dtype: torch
 
 def _warn_of_units(cpd: CPD) -> None:
     """Newton's method is indifferent to the data's level and units. L-BFGS is not."""
-    if cpd.is_custom and sum(parameter.numel() for parameter in cpd.unsolved()) > MOST_FOR_NEWTON:
+    many = sum(parameter.numel() for parameter in cpd.unsolved()) > MOST_FOR_NEWTON
+    if cpd.is_custom and many and not cpd._scale_is_users:
         odd = (cpd.centre.abs() > 10 * cpd.scale) | (cpd.scale.log10().abs() > 1.5)
         if odd.any():
             warnings.warn(

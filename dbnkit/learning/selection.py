@@ -16,7 +16,6 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from dbnkit.cpds.parameters.constrained import Constrained
 from dbnkit.errors import DataError, DbnkitError, DbnkitWarning, DeclarationError, ModelFileError
 from dbnkit.network.dbn import DBN
 from dbnkit.network.values import Data, check_data
@@ -33,15 +32,6 @@ if TYPE_CHECKING:
 # The keywords that `search` hands to `Model.fit`, and the columns that no choice may be named for.
 FIT_OPTIONS = {"max_iter", "tol", "restarts", "seed", "weights", "checkpoint", "client"}
 COLUMNS = {"parameters", "log_likelihood", "aic", "bic", "stop", "model", "report", "error"}
-
-
-def free_parameters(net: DBN) -> int:
-    """The degrees of freedom: frozen parameters count for nothing, and tied ones once."""
-    declared = {
-        id(module.raw): module for module in net.modules() if isinstance(module, Constrained)
-    }
-    learnable = (parameter for parameter in net.parameters() if parameter.requires_grad)
-    return sum(declared[id(p)].free if id(p) in declared else p.numel() for p in learnable)
 
 
 def criteria(model: Model, data: Data, skip: int = 0, weights: Any = None) -> dict[str, float]:
