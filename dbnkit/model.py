@@ -98,7 +98,9 @@ class Model(torch.nn.Module):
         if program.incoming:
             fired |= {"scan"} if self.backend != "numba" else set()
             fired |= {"scale"} if self.backend != "torch" and self.device.type == "cpu" else set()
-        fired |= {"moments"} if any(getattr(cpd, "normal", False) for cpd in self.net) else set()
+        fired |= (
+            {"moments"} if any(getattr(cpd, "normal", 0) is True for cpd in self.net) else set()
+        )
         return make_plan(
             program,
             fired,

@@ -62,7 +62,8 @@ class CPD(Parametrised):
     until: Variable | None = None
     _child_type: tuple[type[Variable], ...] = (Discrete, Continuous)
     _closed_form = False
-    _guards_names = _scale_is_users = False
+    _guards_names = False
+    _taken: frozenset[str] = frozenset()  # of `centre` and `scale`, those that a user has reused
     centre: Tensor
     scale: Tensor
 
@@ -200,10 +201,9 @@ class CPD(Parametrised):
 
     def adapt(self, summary: Summary) -> None:
         """Take note of the training data's scale, before a fit."""
-        for ref, where in self._channels.items():
-            self.centre[where] = summary.centre[ref.variable]
-            if not self._scale_is_users:
-                self.scale[where] = summary.scale[ref.variable]
+        for name in {"centre", "scale"} - self._taken:
+            for ref, where in self._channels.items():
+                getattr(self, name)[where] = getattr(summary, name)[ref.variable]
 
     def concerns(self, statistics: Any) -> list[str]:
         """What a user should be warned of after a fit."""
@@ -257,8 +257,10 @@ class CPD(Parametrised):
             old = self._buffers.get(name)
             if old is None or (not learned and _alike(value, old)):  # only a new value for it
                 return
-            if name == "scale" and family is CPD:  # none but the built-in families read it
-                self._scale_is_users = True
+            # Beyond the built-in families, only the gaps of a continuous parent need `centre`.
+            spare = isinstance(value, Tensor) and not any(ref.continuous for ref in self.parents)
+            if family is CPD and (name == "scale" or spare):
+                self._taken |= {name}
                 if learned or not isinstance(value, Tensor):
                     del self._buffers[name]
                 return

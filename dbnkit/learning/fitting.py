@@ -168,11 +168,15 @@ class _Fit:
             return Start()
         sample = self.whole.sample(ordered=any(map(is_ordered, self.net)))
         sample.fix(list(self.observed))
-        initialiser = Initialiser(sample, self.cpds, afresh=attempt > 0)
+        blank, initialiser = Snapshot(self.net), Initialiser(sample, self.cpds, attempt > 0)
         if not (searching and initialiser.varies and self.max_iter):
             initialiser.start(initialiser.guess(attempt))
             return Start()
-        others = Search(initialiser, self.max_iter, self.bar).run()
+        try:
+            others = Search(initialiser, self.max_iter, self.bar).run()
+        except KeyboardInterrupt:  # or the next fit would take a trial's values for chosen ones
+            blank.restore(self.net)
+            raise
         if sample.steps < self.steps:
             initialiser.add_doubt()
         return Start(others=others)

@@ -71,8 +71,8 @@ class Initialiser:
         raw = {id(module.raw) for module in net.modules() if isinstance(module, Constrained)}
         below = [cpd for cpd in cpds if cpd.child in self._replaced]
         self._plain = [p for cpd in below for p in cpd.own_parameters() if id(p) not in raw]
-        if self._plain:  # a user's own parameters first find the level and the units of the data
-            self._fit({}, self._plain, steps=200)
+        if self._plain:
+            self._find_level(self._expect({}))
         for cpd in cpds:
             _warn_of_units(cpd)
         self._base = Snapshot(net)
@@ -96,7 +96,7 @@ class Initialiser:
             noise = torch.from_numpy(self.rng.exponential(size=parameter.shape))
             self._blend(parameter, noise.to(parameter.raw), share=1.0)
         if guess:
-            self._fit(guess, [*self._plain, *(parameter.raw for parameter in self.free)], 50)
+            self._fit(self._expect(guess), [*self._plain, *(each.raw for each in self.free)])
             self.add_doubt()
 
     def add_doubt(self) -> None:
@@ -133,7 +133,25 @@ class Initialiser:
                             parts[ref.variable][-1][rows.steps] = states
         return {variable: np.concatenate(found) for variable, found in parts.items()}
 
-    def _fit(self, guess: Guess, parameters: list[torch.nn.Parameter], steps: int) -> None:
+    def _find_level(self, statistics: Statistics) -> None:
+        """Fit a user's own parameters to all steps alike, which finds the data's level and units.
+
+        The wrong parameter may take up a high level, as a unit root does. So each leads in turn.
+        """
+        climbing = [cpd for cpd in statistics if cpd.child in self._replaced and cpd.unsolved()]
+        few = sum(parameter.numel() for parameter in self._plain) <= MOST_FOR_NEWTON
+        leaders = self._plain if few and any(map(_is_far_from_standard, climbing)) else []
+        blank, ends = Snapshot(self.net), []
+        for leading in (self._plain, *([each] for each in leaders)):
+            blank.restore(self.net)
+            self._fit(statistics, leading)
+            self._fit(statistics, self._plain)
+            with torch.no_grad():
+                parts = (c.expected_log_prob(statistics[c]) + c.log_prior() for c in climbing)
+                ends.append((float(sum(parts)), Snapshot(self.net)))
+        max(ends, key=lambda end: end[0])[1].restore(self.net)
+
+    def _expect(self, guess: Guess) -> Statistics:
         statistics: Statistics = {}
         offset, engine = 0, self.sample.engine
         with parameters_fixed():
@@ -142,8 +160,11 @@ class Initialiser:
                 offset += len(batch.data.time)
                 tables = _stand_ins(batch, own, self._replaced, engine.dtype)
                 self.sample.collect(Inference(batch, engine.sum, tables), self.cpds, statistics)
+        return statistics
+
+    def _fit(self, statistics: Statistics, parameters: list[torch.nn.Parameter]) -> None:
         with _learning_only(self.net, parameters):
-            m_step({cpd: found for cpd, found in statistics.items() if cpd.own_parameters()}, steps)
+            m_step({cpd: found for cpd, found in statistics.items() if cpd.own_parameters()}, 50)
 
     def _blend(self, parameter: Simplex, weights: Tensor | float, share: float) -> None:
         """Move a `share` of each row's mass onto its first support, in proportion to `weights`."""
@@ -205,19 +226,22 @@ def _stand_ins(batch: Batch, guess: Guess, replaced: set[Variable], dtype: torch
     return values
 
 
+def _is_far_from_standard(cpd: CPD) -> bool:
+    if cpd._taken:
+        return True
+    return bool(((cpd.centre.abs() > 3 * cpd.scale) | (cpd.scale.log10().abs() > 1.5)).any())
+
+
 def _warn_of_units(cpd: CPD) -> None:
     """Newton's method is indifferent to the data's level and units. L-BFGS is not."""
     many = sum(parameter.numel() for parameter in cpd.unsolved()) > MOST_FOR_NEWTON
-    if cpd.is_custom and many and not cpd._scale_is_users:
-        odd = (cpd.centre.abs() > 10 * cpd.scale) | (cpd.scale.log10().abs() > 1.5)
-        if odd.any():
-            warnings.warn(
-                f"{cpd!r} has too many parameters to be fitted alike at any level and in any "
-                "units, and its data are far from a mean of 0 and a deviation of 1. Standardise "
-                "them.",
-                DbnkitWarning,
-                stacklevel=7,
-            )
+    if cpd.is_custom and many and not cpd._taken and _is_far_from_standard(cpd):
+        warnings.warn(
+            f"{cpd!r} has too many parameters to be fitted alike at any level and in any units, "
+            "and its data are far from a mean of 0 and a deviation of 1. Standardise them.",
+            DbnkitWarning,
+            stacklevel=7,
+        )
 
 
 @contextmanager

@@ -112,9 +112,7 @@ def _known_logs(cpd: CPD, parents: list[Ref], free: Collection[Constrained]) -> 
         return np.full(shape, np.nan)
     others = tuple(axis for axis, ref in enumerate(cpd.given) if ref not in parents)
     probs = cpd.log_probs().exp().numpy(force=True).mean(others)
-    probs = probs.reshape(
-        [n if r in cpd.given else 1 for r, n in zip(parents, shape, strict=False)] + shape[-1:]
-    )
+    probs = np.expand_dims(probs, [i for i, ref in enumerate(parents) if ref not in cpd.given])
     logs = np.log(np.broadcast_to(probs, shape) + math.exp(RULED_OUT))
     return np.where(probs > 0, np.nan, logs) if cpd.constrained("probs") in free else logs
 
@@ -122,8 +120,8 @@ def _known_logs(cpd: CPD, parents: list[Ref], free: Collection[Constrained]) -> 
 def _log_likelihood(term: _Term, cells: np.ndarray, counts: np.ndarray) -> np.ndarray:
     """`[orders]`: that of the `counts`, if they fall into the `[orders, counts]` cells."""
     cells = cells + term.logs.size * np.arange(len(cells))[:, None]
-    tables = np.bincount(cells.ravel(), np.tile(counts, len(cells)), term.logs.size * len(cells))
-    tables = tables.reshape(-1, *term.logs.shape) + 1e-12
+    flat = np.bincount(cells.ravel(), np.tile(counts, len(cells)), term.logs.size * len(cells))
+    tables = flat.reshape(-1, *term.logs.shape) + 1e-12
     learned = np.log(tables / tables.sum(-1, keepdims=True))
     return (tables * np.where(np.isnan(term.logs), learned, term.logs)).sum((1, 2))
 

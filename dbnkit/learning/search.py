@@ -12,10 +12,13 @@ from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from tqdm import tqdm
 
+from dbnkit.cpds.base import CPD
 from dbnkit.cpds.parameters.snapshot import Snapshot
-from dbnkit.learning.em import iterate
+from dbnkit.cpds.regression.residuals import Sufficient
+from dbnkit.learning.em import Statistics, iterate
 from dbnkit.learning.guesses import Guess
 from dbnkit.learning.initialise import Initialiser
 from dbnkit.runtime.backends import LONG_FIT, LONG_FIT_TURNS
@@ -28,10 +31,18 @@ EFFORT = 5000
 
 
 class Optimum(NamedTuple):
-    """Where a climb ended. `height` is its objective for each step."""
+    """Where a climb ended. `height` is its objective for each step.
 
+    It is not `sound` if a state has shrunk onto a few steps. The likelihood has no upper bound
+    there, so any sound optimum is better.
+    """
+
+    sound: bool
     height: float
     parameters: Snapshot
+
+    def beats(self, other: Optimum) -> bool:
+        return (self.sound, self.height) > (other.sound, other.height + SAME)
 
 
 class Search:
@@ -51,10 +62,10 @@ class Search:
             here = self._climb(
                 self.initialiser.guess(attempt), ends[0].height if ends else -math.inf
             )
-            ends = sorted([*ends, self._improve(here, ends)], key=lambda end: -end.height)
+            ends = sorted([*ends, self._improve(here, ends)], key=lambda end: end[:2], reverse=True)
             if attempt > 3 and self.initialiser.groups:  # the landscape is rugged
                 ends[0] = self._kick(ends[0])
-            shortfalls = [ends[0].height - end.height for end in ends]
+            shortfalls = [ends[0].height - end.height for end in ends if end.sound == ends[0].sound]
             if _settled(shortfalls) or (attempt > 1 and self.turns > self.budget):
                 break
         ends[0].parameters.restore(self.net)
@@ -65,7 +76,7 @@ class Search:
         while not any(abs(here.height - end.height) < SAME for end in known):
             moves = self.initialiser.moves(self.initialiser.decode())
             for guess in islice(moves, MOST_MOVES):
-                if (there := self._climb(guess, here.height)).height > here.height + SAME:
+                if (there := self._climb(guess, here.height)).beats(here):
                     break
             else:
                 break
@@ -76,18 +87,20 @@ class Search:
         """Make one move at random, and keep it if it gains."""
         best.parameters.restore(self.net)
         there = self._climb(self.initialiser.kick(self.initialiser.decode()), best.height)
-        return self._improve(there, []) if there.height > best.height + SAME else best
+        return self._improve(there, []) if there.beats(best) else best
 
     def _climb(self, guess: Guess, rival: float) -> Optimum:
         """EM from a guess, until it has little left to gain or no hope of passing a `rival`."""
         if self.turns > LONG_FIT_TURNS:
             self.sample.rebind(LONG_FIT)
         self.initialiser.start(guess)
+        statistics: Statistics = {}
         height, gain, steps = -math.inf, math.inf, self.sample.steps
         for turn, estimate in enumerate(
             iterate(self.sample, self.initialiser.cpds, [], self.limit)
         ):
             self.turns += 1
+            statistics = estimate.statistics or statistics
             last, gain, height = (
                 gain,
                 estimate.objective / steps - height,
@@ -98,7 +111,17 @@ class Search:
                 left = gain * ratio / (1 - ratio)  # if the gains go on shrinking as they do now
                 if left < SAME / 5 or height + 3 * left + 10 * gain < rival:
                     break
-        return Optimum(height, Snapshot(self.net))
+        return Optimum(
+            not any(map(_has_shrunk, statistics, statistics.values())), height, Snapshot(self.net)
+        )
+
+
+@torch.no_grad()
+def _has_shrunk(cpd: CPD, statistics: object) -> bool:
+    if not isinstance(statistics, Sufficient):
+        return False
+    few = (statistics.count > 0.5) & (statistics.count < 2 * statistics.root.shape[-1])
+    return bool(few.any() and cpd.concerns(statistics))
 
 
 def _settled(shortfalls: list[float]) -> bool:

@@ -21,7 +21,7 @@ class Named(dk.CPD):
         return getattr(self, self.key)[s] + torch.randn(len(s), 1)
 
 
-@pytest.mark.parametrize("name", ["draw", "scale", "initial", "raw", "law"])
+@pytest.mark.parametrize("name", ["draw", "centre", "scale", "initial", "raw", "law", "normal"])
 def test_names_that_work(name, tmp_path):
     model = dk.DBN(dk.Categorical(S).freeze(), Named(name)).compile(backend="torch")
     data = [{"s": [0, 0, 1, 1], "y": [10, 12, 50, 54]}]
@@ -36,7 +36,7 @@ def test_names_that_work(name, tmp_path):
 
 
 @pytest.mark.parametrize(
-    "name", ["centre", "order", "parents", "given", "factors", "sample", "until", "type", "slots"]
+    "name", ["order", "parents", "given", "factors", "sample", "until", "type", "slots"]
 )
 def test_names_that_clash(name):
     with pytest.raises(dk.DeclarationError, match=f"Named cannot have .* named '{name}'"):

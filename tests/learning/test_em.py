@@ -229,7 +229,7 @@ def test_memory_stays_flat_over_fifty_iterations(monkeypatch):
     inferences, tensors, maximize, collect = [], [], em.m_step, training_set.e_step
 
     def counting(*arguments):
-        assert not any(inference() for inference in inferences), "a inference outlived its E-step"
+        assert not any(inference() for inference in inferences), "an inference outlived its E-step"
         if len(inferences) in (5, 50):
             tensors.append(sum(type(each) is torch.Tensor for each in gc.get_objects()))
         maximize(*arguments)
@@ -240,7 +240,7 @@ def test_memory_stays_flat_over_fifty_iterations(monkeypatch):
 
     monkeypatch.setattr(em, "m_step", counting)
     monkeypatch.setattr(training_set, "e_step", noting)
-    hmm(3, 2).compile().fit([{"sensors": two_regimes()[1]}], max_iter=50, tol=None)
+    hmm(3, 2).compile().fit([{"sensors": two_regimes()[1]}], 50, tol=None, restarts=1)
     assert tensors[1] <= tensors[0]
 
 

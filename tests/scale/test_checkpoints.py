@@ -9,6 +9,7 @@ import pytest
 from dbnkit.models import hmm
 
 import dbnkit as dk
+import dbnkit.model  # so that no module is first imported while `em` is patched
 from dbnkit.learning import checkpoint, em
 from dbnkit.storage import archive
 from tests.scale.fleets import assert_same_fit, blank, flights
@@ -104,15 +105,37 @@ def test_files_that_cannot_serve_are_named(tmp_path):
             blank().fit(flights(2), checkpoint=tmp_path / name)
 
 
-def fit_of_format_1(path):
+def fit_of_format_1(path, **options):
     steps = np.arange(60)
     model = hmm(2, 1).compile()
     data = [{"sensors": steps // 10 % 2 * 2 + steps * 7 % 11 / 4}]
-    return model.fit(data, max_iter=6, tol=None, restarts=2, checkpoint=path)
+    return model.fit(data, checkpoint=path, **options)
 
 
 def test_format_1_resumes(m_steps, tmp_path):
     saved = archive.read(FORMAT_1)["checkpoint"]["starts"][0]["history"]
-    report = fit_of_format_1(shutil.copy(FORMAT_1, tmp_path))
+    report = fit_of_format_1(shutil.copy(FORMAT_1, tmp_path), max_iter=6, tol=None, restarts=2)
     assert (len(saved), m_steps.count) == (3, 3 + 6)
     assert report.starts[0] >= saved[-1]
+
+
+def test_format_1_resumes_with_default_arguments(m_steps, tmp_path):
+    """The default was then one plain start."""
+    path = shutil.copy(FORMAT_1.with_stem("format-1-default"), tmp_path / "fit")
+    saved = archive.read(path)["checkpoint"]["starts"][0]["history"]
+    report = fit_of_format_1(path)
+    assert report.converged
+    assert report.history[:3] == saved
+    assert m_steps.count == len(report.history) - 3
+
+
+@pytest.mark.parametrize("before_the_end", [1, 6], ids=["in the last climb", "in the search"])
+def test_a_fit_that_searches_is_resumed(m_steps, tmp_path, before_the_end):
+    expected, model = blank(), blank()
+    report = expected.fit(flights(), 4, None)
+    m_steps.fatal = 2 * m_steps.count - before_the_end
+    with pytest.raises(KeyboardInterrupt):
+        model.fit(flights(), 4, None, checkpoint=tmp_path / "fit")
+    resumed = model.fit(flights(), 4, None, checkpoint=tmp_path / "fit")
+    assert_same_fit(model, resumed, expected, report)
+    assert resumed.starts == pytest.approx(report.starts)
