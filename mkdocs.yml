@@ -9,6 +9,7 @@ nav:
   - Models:
       - declaring.md
       - queries.md
+      - fitting.md
       - uncertainty.md
       - choosing.md
       - gallery.md

@@ -59,7 +59,7 @@ def poisson_hmm(states, kind=Counts):
 @pytest.mark.parametrize(("states", "published"), [(2, -341.8787), (3, -328.5275)])
 def test_the_earthquake_hmms_from_the_default_start(real_data, kind, states, published):
     data = [{"count": np.loadtxt(real_data / "classics/earthquakes.txt")}]
-    report = poisson_hmm(states, kind).compile().fit(data, restarts=3)
+    report = poisson_hmm(states, kind).compile().fit(data)
     assert report.log_likelihood == pytest.approx(published, abs=1e-4)
 
 

@@ -140,9 +140,7 @@ def test_hamiltons_published_parameters_give_his_likelihood_and_probabilities(re
 
 def test_hamiltons_likelihood_is_reached_from_the_default_start(real_data):
     model = dk.models.hamilton().compile()
-    report = model.fit(
-        [{"sensors": np.loadtxt(real_data / "classics/hamilton_rgnp.txt")}], restarts=3
-    )
+    report = model.fit([{"sensors": np.loadtxt(real_data / "classics/hamilton_rgnp.txt")}])
     assert report.log_likelihood == pytest.approx(HAMILTON, abs=2e-4)
     means = model.net["sensors"].mean.detach().flatten().sort().values
     assert_allclose(means, [-0.358811, 1.163516], atol=5e-3)
