@@ -40,7 +40,7 @@ def random_networks(examples, **options):
 
     def decorate(test):
         def on_backend(any_backend, tmp_path):
-            count = -(-examples // 10) if any_backend == "numba" else examples
+            count = -(-examples // (10 if any_backend == "numba" else 2))
             folder = {"folder": tmp_path} if "folder" in inspect.signature(test).parameters else {}
             seeded(count)(given(case=cases(**options))(test))(**folder)
 

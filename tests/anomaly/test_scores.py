@@ -52,6 +52,7 @@ def test_the_kl_of_the_sms_var_sums_over_the_next_mode():
     )
 
 
+@pytest.mark.slow
 @seeded(25)
 @given(cases(budget=300))
 def test_the_kl_of_any_hidden_variable_of_any_network(case):

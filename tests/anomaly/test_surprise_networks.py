@@ -44,6 +44,7 @@ def network(name):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name",
     [

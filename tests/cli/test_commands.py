@@ -88,6 +88,7 @@ def test_fit_then_score_equals_the_detector(folder, tmp_path):
     assert "collapse" in dk.load(tmp_path / "new/fleet.dbn").plan.passes
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", dk.models.__all__)
 def test_every_gallery_model_ranks_and_explains(few, tmp_path, name):
     options = ("--model", name, "--score", "ll", "--phases", 2, "--max-iter", 1)

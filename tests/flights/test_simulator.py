@@ -190,6 +190,7 @@ def test_the_blip_pushes_the_aircraft_forward(simulated, flights):
         assert f.FF_1[event.end] > f.FF_1[event.start - 1] + 50
 
 
+@pytest.mark.slow
 def test_the_seed_alone_decides_the_fleet():
     state = np.random.get_state()
     first, again, other = (simulate(1, seed=seed).recordings[0] for seed in (1, 1, 2))

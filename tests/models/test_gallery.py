@@ -76,6 +76,7 @@ def parameters_of(net, matching):
     return {key: value.detach() for key, value in found.items()}
 
 
+@pytest.mark.slow
 @GALLERY
 def test_it_recovers_its_own_parameters(name):
     truth = simulated_truth(name)

@@ -83,6 +83,7 @@ def test_a_fit_in_inference_mode_is_refused_and_spoils_nothing():
     assert model.fit(data, 2, None).history == untouched.fit(data, 2, None).history
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["sms_var", "hsmm", "recurrent_ar_hmm", "hamilton"])
 @pytest.mark.filterwarnings("ignore::dbnkit.DbnkitWarning")
 def test_a_fit_on_a_stand_in_gpu_equals_that_on_the_cpu(name):

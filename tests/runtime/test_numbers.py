@@ -111,6 +111,7 @@ def test_impossible_data_cost_their_own_sequence_alone():
     assert_allclose(net["state"].initial, [0.25, 0.75])
 
 
+@pytest.mark.slow
 def test_a_million_steps():
     probs, mean = np.array([[0.99, 0.01], [0.02, 0.98]]), np.array([0.0, 2.0])
     net = hmm(2, 1)

@@ -70,6 +70,7 @@ def rewritten(file, change, members=None):
     return buffer.getvalue()
 
 
+@pytest.mark.filterwarnings("ignore:Nothing depends on")
 def test_a_loaded_model_scores_and_learns_as_the_saved_one(tmp_path):
     model = everything().compile(dtype=torch.float32, collapse=False)
     model.save(tmp_path / "model.dbn")
