@@ -18,7 +18,7 @@ from dbnkit.errors import DataError, DbnkitWarning, DeclarationError
 from dbnkit.learning.distributed import DistributedTrainingSet
 from dbnkit.learning.em import Estimate, Statistics, iterate, learners, m_step
 from dbnkit.learning.guesses import is_ordered
-from dbnkit.learning.initialise import Initialiser
+from dbnkit.learning.initialise import Initialiser, is_open
 from dbnkit.learning.report import FitReport, Start, Stop
 from dbnkit.learning.search import SAME, Search
 from dbnkit.learning.training_set import TrainingSet
@@ -164,7 +164,7 @@ class _Fit:
 
     def _start(self, attempt: int, searching: bool) -> Start:
         """Give the network its starting values."""
-        if not self.cpds:
+        if not is_open(self.cpds, afresh=attempt > 0):
             return Start()
         sample = self.whole.sample(ordered=any(map(is_ordered, self.net)))
         sample.fix(list(self.observed))

@@ -174,6 +174,11 @@ class Initialiser:
         parameter.placeholder = parameter.raw.detach().clone() if unset else None
 
 
+def is_open(cpds: list[CPD], afresh: bool) -> bool:
+    """Whether a start could have anything to set."""
+    return bool(_declared(cpds, afresh)) or any(cpd.plain_parameters() for cpd in cpds)
+
+
 def _observed_children(net: DBN, variable: Variable) -> list[CPD]:
     return [
         cpd

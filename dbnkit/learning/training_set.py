@@ -30,7 +30,7 @@ from dbnkit.shards import Lazy, lengths_of
 # The part of the memory limit that is left to the libraries and to the shard being worked on.
 RESERVE = 3 * 2**29
 # Starting values are sought on so many steps.
-SAMPLE_STEPS = 40_000
+SAMPLE_STEPS = 20_000
 
 
 class TrainingSet:
