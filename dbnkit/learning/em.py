@@ -53,8 +53,10 @@ def iterate(data: Data, cpds: list[CPD], fitted: list[CPD], turns: int) -> Itera
     The `fitted` CPDs stay as they are, but their priors are part of the objective.
     """
     for turn in range(turns + 1):
+        # No M-step follows the last turn. If it is the only one, warnings need its statistics.
+        wanted = cpds if turn < max(turns, 1) else []
         with parameters_fixed():
-            log_likelihood, statistics = data.expect(cpds if turn < turns or not turn else [])
+            log_likelihood, statistics = data.expect(wanted)
             log_prior = sum(float(cpd.log_prior()) for cpd in (*fitted, *cpds))
         yield Estimate(log_likelihood, log_likelihood + log_prior, statistics)
         if turn < turns:

@@ -1,4 +1,8 @@
-"""One call of `fit`: several starts of EM, when each stops, and which is kept."""
+"""One call of `fit`: several starts of EM, when each stops, and which is kept.
+
+`_Fit.best_of` goes through the starts. For each, `_start` sets the starting values, as a rule by
+the search in `search.py`, and `_climb` runs `em.iterate` from there.
+"""
 
 from __future__ import annotations
 
@@ -20,6 +24,7 @@ from dbnkit.learning.em import Estimate, Statistics, iterate, learners, m_step
 from dbnkit.learning.guesses import is_ordered
 from dbnkit.learning.initialise import Initialiser, is_open
 from dbnkit.learning.report import FitReport, Start, Stop
+from dbnkit.learning.sampling import sample_of
 from dbnkit.learning.search import SAME, Search
 from dbnkit.learning.training_set import TrainingSet
 from dbnkit.network.dbn import DBN
@@ -61,9 +66,8 @@ def fit(
     whole = TrainingSet(engine, *_weighted(sequences, ids, weights))
     try:
         with tqdm(total=max_iter * (restarts or 1), desc="EM", disable=hidden, leave=False) as bar:
-            report, statistics = _Fit(whole, client, max_iter, tol, checkpoint, bar).best_of(
-                restarts
-            )
+            job = _Fit(whole, client, max_iter, tol, checkpoint, bar)
+            report, statistics = job.best_of(restarts)
     except Exception:
         before.restore(net)
         raise
@@ -129,20 +133,19 @@ class _Fit:
         self.whole, self.training_set, self.net = whole, training_set, whole.engine.net
         self.max_iter, self.tol, self.checkpoint, self.bar = max_iter, tol, checkpoint, bar
         resumed = checkpoint is not None and checkpoint.open(training_set.checksum())
-        self.steps, summary = (
-            whole.steps,
-            training_set.moments().summary(self.net, whole.engine.device),
-        )
+        self.steps, self.moments = whole.steps, training_set.moments()
+        summary = self.moments.summary(self.net, whole.engine.device)
         with torch.no_grad():
             for cpd in self.net.modules():
                 if isinstance(cpd, CPD) and not resumed:
                     cpd.adapt(summary)
+        # A CPD that sees nothing latent needs no iteration, so it is fitted here, once.
         found = training_set.observed_statistics()
-        self.observed = {cpd: summed for cpd, summed in found.items() if summed is not None}
+        self.fitted_once = {cpd: summed for cpd, summed in found.items() if summed is not None}
         if not resumed:
-            m_step(self.observed)
-        training_set.fix(list(self.observed))
-        self.cpds = [cpd for cpd in learners(self.net) if cpd not in self.observed]
+            m_step(self.fitted_once)
+        training_set.fix(list(self.fitted_once))
+        self.cpds = [cpd for cpd in learners(self.net) if cpd not in self.fitted_once]
 
     def best_of(self, restarts: int | None) -> tuple[FitReport, Statistics]:
         base, ends = Snapshot(self.net), []
@@ -160,14 +163,14 @@ class _Fit:
         reached = sum(each >= best.objective - SAME * self.steps for each in objectives)
         stop = start.stop or "max_iter"
         report = FitReport(start.history, stop, best.log_likelihood, objectives, reached=reached)
-        return report, self.observed | best.statistics
+        return report, self.fitted_once | best.statistics
 
     def _start(self, attempt: int, searching: bool) -> Start:
         """Give the network its starting values."""
         if not is_open(self.cpds, afresh=attempt > 0):
             return Start()
-        sample = self.whole.sample(ordered=any(map(is_ordered, self.net)))
-        sample.fix(list(self.observed))
+        sample = sample_of(self.whole, self.moments.labelled, any(map(is_ordered, self.net)))
+        sample.fix(list(self.fitted_once))
         blank, initialiser = Snapshot(self.net), Initialiser(sample, self.cpds, attempt > 0)
         if not (searching and initialiser.varies and self.max_iter):
             initialiser.start(initialiser.guess(attempt))
@@ -184,7 +187,7 @@ class _Fit:
     def _climb(self, attempt: int, start: Start) -> Estimate:
         """Run EM until the start stops. Returns the estimate at the parameters that are kept."""
         turns = 0 if start.stop else self.max_iter - len(start.history)
-        estimates = iterate(self.training_set, self.cpds, list(self.observed), turns)
+        estimates = iterate(self.training_set, self.cpds, list(self.fitted_once), turns)
         kept = next(estimates)
         while not start.stop and len(start.history) < self.max_iter:
             if self.checkpoint:

@@ -32,12 +32,15 @@ class Group:
         children: list[CPD],
         data: list[Observations],
         free: Collection[Constrained],
+        beliefs: dict[Variable, np.ndarray],
     ) -> None:
         self.variables, self.shape = [c.child for c in cpds], [c.child.size for c in cpds]
         starts = np.concatenate([_may_change(cpds, each) for each in data])
         self.surrogate = Surrogate(children, data, starts)
-        clashes = [np.concatenate([_clashes(v, each) for each in data]) for v in self.variables]
-        self.relabeller = Relabeller(cpds, free, [self.surrogate.pool(1.0 * c) for c in clashes])
+        clashes = [
+            _clashes(beliefs[v] if v in beliefs else _evidence(v, data)) for v in self.variables
+        ]
+        self.relabeller = Relabeller(cpds, free, [self.surrogate.pool(c) for c in clashes])
         self.count = self.relabeller.count
         # A state may show in the level of a child, or only in its spread, dynamics or symbols.
         by_level = all(
@@ -119,11 +122,15 @@ def groups(
     children: dict[Variable, list[CPD]],
     data: list[Observations],
     free: Collection[Constrained],
+    beliefs: dict[Variable, np.ndarray],
 ) -> list[Group]:
-    """The groups of the variables whose observed `children` are given."""
+    """The groups of the variables whose observed `children` are given. Their states will be
+    numbered to suit any `beliefs`, `[steps, states]`."""
     graph = nx.Graph((variable, child) for variable, below in children.items() for child in below)
     return [
-        Group([c for c in net if c.child in part], [c for c in net if c in part], data, free)
+        Group(
+            [c for c in net if c.child in part], [c for c in net if c in part], data, free, beliefs
+        )
         for part in nx.connected_components(graph)
     ]
 
@@ -145,11 +152,17 @@ def _may_change(cpds: list[CPD], data: Observations) -> np.ndarray:
     return np.any([data.ran_out.get(c.until, always) if c.until else always for c in cpds], 0)
 
 
-def _clashes(variable: Variable, data: Observations) -> np.ndarray:
-    """`[steps, states]`, from 0 to 1: how far labels or soft evidence speak against each state."""
-    labels = data.columns.get(variable, np.full_like(data.time, MISSING))[:, None]
-    clashes = (labels != MISSING) & (labels != np.arange(variable.size))
-    if (soft := data.columns.get(Likelihoods(variable))) is None:
-        return clashes
-    odds = np.nan_to_num(soft / soft.max(1, keepdims=True).clip(1e-300), nan=1.0)
-    return np.maximum(clashes, np.log(odds.clip(math.exp(RULED_OUT))) / RULED_OUT)
+def _evidence(variable: Variable, data: list[Observations]) -> np.ndarray:
+    """`[steps, states]`: the likelihood of each, by the labels and the soft evidence."""
+    parts = []
+    for each in data:
+        labels = each.columns.get(variable, np.full_like(each.time, MISSING))[:, None]
+        allowed = (labels == MISSING) | (labels == np.arange(variable.size))
+        parts.append(allowed * each.columns.get(Likelihoods(variable), 1.0))
+    return np.concatenate(parts)
+
+
+def _clashes(likelihoods: np.ndarray) -> np.ndarray:
+    """How far they speak against each state, from 0 to 1."""
+    odds = np.nan_to_num(likelihoods / likelihoods.max(1, keepdims=True).clip(1e-300), nan=1.0)
+    return np.log(odds.clip(math.exp(RULED_OUT))) / RULED_OUT

@@ -24,10 +24,11 @@ from dbnkit.cpds.parametrised import parameters_fixed
 from dbnkit.errors import DbnkitWarning
 from dbnkit.learning.em import Statistics, m_step
 from dbnkit.learning.guesses import Guess, groups
+from dbnkit.learning.sampling import without_gaps
 from dbnkit.learning.training_set import TrainingSet
 from dbnkit.network import randomness
 from dbnkit.network.dbn import DBN
-from dbnkit.network.variables import Counter, Discrete, Variable
+from dbnkit.network.variables import Counter, Discrete, Ref, Variable
 from dbnkit.runtime.batch import Batch, Values, cast
 from dbnkit.runtime.inference import Inference
 
@@ -54,22 +55,31 @@ class Initialiser:
         }
         with parameters_fixed():
             tables = [(batch, Values(sample.engine.dtype)) for batch in sample.batches]
-            blind = {
-                variable: below
-                for variable, below in children.items()
-                if below and variable.size > 1 and (afresh or _symmetric(variable, below, tables))
-            }
+            kinds = {v: _kinds(v, below, tables) for v, below in children.items() if below}
+        # If only some states are alike, the rest were chosen, and must keep their labels.
+        partly = [
+            v
+            for v in kinds
+            if 1 < kinds[v] < v.size and not afresh and _declared(children[v], False)
+        ]
+        blind = {
+            v: children[v] for v in kinds if v.size > 1 and (afresh or kinds[v] == 1 or v in partly)
+        }
         self._replaced = {cpd.child for below in blind.values() for cpd in below}
+        self._telling = {cpd.child for variable in partly for cpd in children[variable]}
+        self._filled = without_gaps(sample, self._replaced)
         # Only chance can tell apart the states of a variable that no data hang on.
         silent = [c for c in cpds if any(children.get(ref.variable) == [] for ref in c.given)]
         self._random = [p for p in _declared(silent, afresh) if p in self._supports]
         self.varies = bool(blind or self._random)
         for parameter in self._supports if afresh else ():
             self._blend(parameter, 1.0, share=1.0)
-        self.groups = groups(net, blind, [batch.data for batch, _ in tables], self.free)
+        beliefs = dict(zip(partly, self._smooth([[v] for v in partly]), strict=True))
+        data = [batch.data for batch in self._filled.batches]
+        self.groups = groups(net, blind, data, self.free, beliefs)
 
         raw = {id(module.raw) for module in net.modules() if isinstance(module, Constrained)}
-        below = [cpd for cpd in cpds if cpd.child in self._replaced]
+        below = [cpd for cpd in cpds if cpd.child in self._replaced - self._telling]
         self._plain = [p for cpd in below for p in cpd.own_parameters() if id(p) not in raw]
         if self._plain:
             self._find_level(self._expect({}))
@@ -104,34 +114,20 @@ class Initialiser:
         for parameter in self._supports:
             self._blend(parameter, 1.0, DOUBT)
 
-    @parameters_fixed()
     def decode(self) -> Guess:
         """The guess that the present parameters make: the likeliest states of each step."""
-        parts: dict[Variable, list[np.ndarray]] = {v: [] for g in self.groups for v in g.variables}
-        for batch in self.sample.batches:
-            for found in parts.values():
-                found.append(np.zeros(len(batch.data.time), int))
-            places = {
-                potential: (table.axes, chunk.rows)
-                for segment in batch.segments
-                for chunk in segment.chunks
-                for table, potential in chunk.potentials.items()
-                if table.role == "p" and table.variable in self._replaced
-            }
-            # Asking for what EM asks for lets its compiled loop serve.
-            wanted = [p for p in batch.potentials() if p.cpd in self.cpds or p in places]
-            for potential, posterior in Inference(batch, self.sample.engine.sum).expected_counts(
-                wanted
-            ):
-                if potential in places:
-                    axes, rows = places[potential]
-                    best = rows.to_steps(posterior.flatten(0, -2).argmax(0)).cpu().numpy()
-                    for ref, states in zip(
-                        axes, np.unravel_index(best, posterior.shape[:-1]), strict=True
-                    ):
-                        if ref.variable in parts and not ref.lag:
-                            parts[ref.variable][-1][rows.steps] = states
-        return {variable: np.concatenate(found) for variable, found in parts.items()}
+        joints, guess = self._smooth([group.variables for group in self.groups]), Guess()
+        for group, joint in zip(self.groups, joints, strict=True):
+            states = np.unravel_index(joint.reshape(len(joint), -1).argmax(1), group.shape)
+            guess.update(zip(group.variables, states, strict=True))
+        return guess
+
+    @parameters_fixed()
+    def _smooth(self, groups: list[list[Variable]]) -> list[np.ndarray]:
+        """`[steps, *group]`: the joint posterior of each."""
+        queries, semiring = [tuple(map(Ref, group)) for group in groups], self.sample.engine.sum
+        found = (Inference(b, semiring).smoothed(queries) for b in self._filled.batches if queries)
+        return [torch.cat(parts).cpu().numpy() for parts in zip(*found, strict=True)]
 
     def _find_level(self, statistics: Statistics) -> None:
         """Fit a user's own parameters to all steps alike, which finds the data's level and units.
@@ -155,10 +151,10 @@ class Initialiser:
         statistics: Statistics = {}
         offset, engine = 0, self.sample.engine
         with parameters_fixed():
-            for batch in self.sample.batches:
+            for batch in self._filled.batches:
                 own = {variable: states[offset:] for variable, states in guess.items()}
                 offset += len(batch.data.time)
-                tables = _stand_ins(batch, own, self._replaced, engine.dtype)
+                tables = _stand_ins(batch, own, self._replaced, self._telling, engine.dtype)
                 self.sample.collect(Inference(batch, engine.sum, tables), self.cpds, statistics)
         return statistics
 
@@ -198,21 +194,28 @@ def _declared(cpds: list[CPD], afresh: bool) -> list[Constrained]:
     return [parameter for parameter in dict.fromkeys(found) if afresh or parameter.unset]
 
 
-def _symmetric(variable: Variable, children: list[CPD], tables: list[tuple[Batch, Values]]) -> bool:
-    """Whether the children score the data alike in every state of `variable`."""
-    below = {cpd.child for cpd in children}
-    return all(
-        torch.allclose(values[potential], values[potential].narrow(dim, 0, 1), rtol=1e-6, atol=1e-9)
-        for batch, values in tables
-        for group in batch.groups()
-        for table, potential in group.items()
-        for dim, axis in enumerate(table.axes)
-        if table.variable in below and axis.variable == variable
-    )
+def _kinds(variable: Variable, children: list[CPD], tables: list[tuple[Batch, Values]]) -> int:
+    """How many kinds of state the children can tell apart. It is 1 if they score all alike."""
+    below, profiles = {cpd.child for cpd in children}, [np.zeros((variable.size, 1))]
+    for batch, values in tables:
+        for table, potential in (item for group in batch.groups() for item in group.items()):
+            for dim, axis in enumerate(table.axes):
+                if table.variable in below and axis.variable == variable:
+                    logs = values[potential].movedim(dim, 0).flatten(1).double().cpu().numpy()
+                    profiles.append(logs[:, :: 1 + logs.shape[1] // 500 | 1])
+    rows, kinds = np.hstack(profiles), 0
+    while len(rows):
+        rows, kinds = rows[~np.isclose(rows, rows[0], 1e-6, 1e-9, True).all(1)], kinds + 1
+    return kinds
 
 
-def _stand_ins(batch: Batch, guess: Guess, replaced: set[Variable], dtype: torch.dtype) -> Values:
-    """The guess, held with a little doubt, in place of the `replaced` children's tables."""
+def _stand_ins(
+    batch: Batch, guess: Guess, replaced: set[Variable], telling: set[Variable], dtype: torch.dtype
+) -> Values:
+    """The guess, held with a little doubt, in place of the `replaced` children's tables.
+
+    Those that are `telling` already are multiplied by it instead.
+    """
     values = Values(dtype)
     for chunk in (chunk for segment in batch.segments for chunk in segment.chunks):
         for table, potential in chunk.potentials.items():
@@ -227,7 +230,7 @@ def _stand_ins(batch: Batch, guess: Guess, replaced: set[Variable], dtype: torch
                     logs = chunk.rows.tensor(np.log(DOUBT / variable.size + (1 - DOUBT) * hit))
                     trailing = [1] * (len(table.axes) - dim - 1)
                     stand_in += cast(chunk.rows.to_rows(logs), dtype).view(len(hit), *trailing, -1)
-            values[potential] = stand_in
+            values[potential] = stand_in + (values[potential] if table.variable in telling else 0)
     return values
 
 

@@ -10,9 +10,9 @@ import numpy as np
 import torch
 
 from dbnkit.cpds.base import Summary
-from dbnkit.errors import DbnkitWarning
+from dbnkit.errors import DataError, DbnkitWarning
 from dbnkit.network.dbn import DBN
-from dbnkit.network.observations import length, runs_end
+from dbnkit.network.observations import has_labels, length, runs_end
 from dbnkit.network.values import Columns
 from dbnkit.network.variables import Continuous, Counter, Variable, is_derived, state_values
 
@@ -47,10 +47,15 @@ class _Moments:
 
 @dataclass
 class RunningMoments:
-    """The steps, each continuous variable's moments, and each observed counter's runs."""
+    """The steps, each continuous variable's moments, and each observed counter's runs.
+
+    `labelled` has the positions of the first hundred of the `count` sequences that have labels.
+    """
 
     steps: float
     sums: dict[Variable, Any]
+    count: int
+    labelled: list[int]
 
     @classmethod
     def of(cls, net: DBN, sequence: Columns, weight: float) -> RunningMoments:
@@ -60,11 +65,12 @@ class RunningMoments:
                 sums[variable] = _Moments.of(sequence[variable], weight)
             elif is_derived(variable):
                 sums[variable] = weight * (1 + runs_end(net, variable, sequence)[0].sum())
-        return cls(weight * length(sequence), sums)
+        return cls(weight * length(sequence), sums, 1, [0] * has_labels(sequence))
 
     def __add__(self, other: RunningMoments) -> RunningMoments:
         sums = {variable: own + other.sums[variable] for variable, own in self.sums.items()}
-        return RunningMoments(self.steps + other.steps, sums)
+        labelled = [*self.labelled, *(self.count + i for i in other.labelled)][:100]
+        return RunningMoments(self.steps + other.steps, sums, self.count + other.count, labelled)
 
     def summary(self, net: DBN, device: torch.device) -> Summary:
         """A channel that never varies takes its magnitude for a scale."""
@@ -76,6 +82,11 @@ class RunningMoments:
                 constant = deviation <= 1e-13 * np.abs(mean)
                 _warn_of(variable, count == 0)
                 scale = np.where(constant, np.where(mean, np.abs(mean), 1.0), deviation)
+                if not ((scale > 1e-152) & (scale < 1e152)).all():
+                    raise DataError(
+                        f"The values of {variable.name!r} are too small or too large to be "
+                        "squared. Give them in other units."
+                    )
                 summary.centre[variable] = torch.from_numpy(mean).to(device)
                 summary.scale[variable] = torch.from_numpy(scale).to(device)
             elif isinstance(variable, Counter) and variable.hidden:

@@ -95,25 +95,28 @@ class Search:
             self.sample.rebind(LONG_FIT)
         self.initialiser.start(guess)
         statistics: Statistics = {}
-        height, gain, steps = -math.inf, math.inf, self.sample.steps
-        for turn, estimate in enumerate(
-            iterate(self.sample, self.initialiser.cpds, [], self.limit)
-        ):
+        heights: list[float] = []
+        for estimate in iterate(self.sample, self.initialiser.cpds, [], self.limit):
             self.turns += 1
             statistics = estimate.statistics or statistics
-            last, gain, height = (
-                gain,
-                estimate.objective / steps - height,
-                estimate.objective / steps,
-            )
-            if turn > 1:
-                ratio = min(max(gain / last, 0.7), 0.97) if last > 0 else 0
-                left = gain * ratio / (1 - ratio)  # if the gains go on shrinking as they do now
-                if left < SAME / 5 or height + 3 * left + 10 * gain < rival:
-                    break
-        return Optimum(
-            not any(map(_has_shrunk, statistics, statistics.values())), height, Snapshot(self.net)
-        )
+            heights.append(estimate.objective / self.sample.steps)
+            if len(heights) > 2 and _is_spent(heights, rival):
+                break
+        shrunk = any(map(_has_shrunk, statistics, statistics.values()))
+        return Optimum(not shrunk, heights[-1], Snapshot(self.net))
+
+
+def _is_spent(heights: list[float], rival: float) -> bool:
+    """Whether a climb through these heights is nearly over, or will stay well below a `rival`.
+
+    EM's gains shrink about geometrically, which tells how much is left. Their ratio is bounded,
+    since the first few shrink faster than later ones, and on a plateau they hardly shrink at all.
+    """
+    first, second, third = heights[-3:]
+    gain = third - second
+    ratio = min(max(gain / (second - first), 0.7), 0.97) if second > first else 0
+    left = gain * ratio / (1 - ratio)
+    return left < SAME / 5 or third + 3 * left + 10 * gain < rival
 
 
 @torch.no_grad()

@@ -128,12 +128,13 @@ def _symbols(values: np.ndarray) -> np.ndarray:
 
 
 def _read(ref: Ref, data: list[Observations]) -> np.ndarray:
-    """`[steps, channels]`, or a column of 0 and 1 for each state. What is missing is NaN."""
+    """`[steps, channels]`, or a column of 0 and 1 for each common state. What is missing is NaN."""
     values = np.roll(np.concatenate([each.columns[ref.variable] for each in data]), ref.lag, 0)
     if ref.continuous:
         return values
-    symbols = min(ref.variable.size, MOST_SYMBOLS)
-    return np.where(values[:, None] == MISSING, np.nan, np.eye(symbols)[values % symbols])
+    _, symbol, counts = np.unique(values, return_inverse=True, return_counts=True)
+    width, rank = min(len(counts), MOST_SYMBOLS), (-counts).argsort(kind="stable").argsort()
+    return np.where(values[:, None] == MISSING, np.nan, np.eye(width)[rank[symbol] % width])
 
 
 def _standardise(values: np.ndarray, seen: np.ndarray | bool = True) -> np.ndarray:

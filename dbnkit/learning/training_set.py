@@ -8,7 +8,6 @@ from functools import cached_property, partial, reduce
 from operator import add
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from dbnkit.cpds.base import CPD
@@ -17,20 +16,16 @@ from dbnkit.cpds.potentials import Fixed
 from dbnkit.learning.batch_cache import BatchCache
 from dbnkit.learning.em import Statistics, accumulate, e_step, learners
 from dbnkit.learning.running_moments import RunningMoments
-from dbnkit.network import randomness
-from dbnkit.network.observations import length
 from dbnkit.network.values import Columns
 from dbnkit.runtime.backends import FIT, Job
 from dbnkit.runtime.batch import Batch
 from dbnkit.runtime.engine import Engine
 from dbnkit.runtime.inference import Inference
-from dbnkit.runtime.queries import log_likelihood, require_possible
-from dbnkit.shards import Lazy, lengths_of
+from dbnkit.runtime.queries import require_possible
+from dbnkit.shards import lengths_of
 
 # The part of the memory limit that is left to the libraries and to the shard being worked on.
 RESERVE = 3 * 2**29
-# Starting values are sought on so many steps.
-SAMPLE_STEPS = 20_000
 
 
 class TrainingSet:
@@ -70,32 +65,6 @@ class TrainingSet:
             vars(self).pop("batches", None)
             fixed, self._fixed = self._fixed, set()
             self.fix(list(fixed))
-
-    def sample(self, ordered: bool) -> TrainingSet:
-        """About `SAMPLE_STEPS` steps, drawn at random. A long sequence is cut into pieces, unless
-        the states are `ordered` in time."""
-        lengths = lengths_of(self.sequences)
-        if sum(lengths) <= SAMPLE_STEPS:
-            lazy = isinstance(self.sequences, Lazy)  # whose order would depend on the shards
-            return (
-                TrainingSet(self.engine, [*self.sequences], self.ids, self.weights)
-                if lazy
-                else self
-            )
-        most = max(lengths) if ordered else SAMPLE_STEPS // 10
-        places = [(i, start) for i, end in enumerate(lengths) for start in range(0, end, most)]
-        pieces, owners, steps = list[Columns](), [], 0
-        for i, start in map(places.__getitem__, randomness.permutation(len(places)).tolist()):
-            piece = {v: x[start : start + most].copy() for v, x in self.sequences[i].items()}
-            with torch.no_grad():  # the network may rule out that a sequence starts like this
-                if start and not log_likelihood(self.engine, [piece]).isfinite():
-                    continue
-            pieces.append(piece)
-            owners.append(i)
-            if (steps := steps + length(piece)) >= SAMPLE_STEPS:
-                break
-        ids = [self.ids[i] for i in owners]
-        return TrainingSet(self.engine, pieces, ids, self.weights[owners])
 
     def moments(self) -> RunningMoments:
         each = partial(RunningMoments.of, self.engine.net)

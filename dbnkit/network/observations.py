@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from dbnkit.network.dbn import DBN
+from dbnkit.network.soft import Likelihoods
 from dbnkit.network.values import MISSING, Columns
 from dbnkit.network.variables import Continuous, Counter, Ref, Variable, is_derived
 
@@ -152,6 +153,14 @@ def runs_end(net: DBN, gate: Variable, columns: Columns) -> tuple[np.ndarray, np
 def has_gaps(variable: Variable, values: np.ndarray) -> bool:
     """Whether a discrete variable is missing anywhere."""
     return not isinstance(variable, Continuous) and bool(np.count_nonzero(values == MISSING))
+
+
+def has_labels(sequence: Columns) -> bool:
+    """Whether a sequence says anything of a hidden variable, or holds soft evidence."""
+    return any(
+        isinstance(variable, Likelihoods) or (variable.hidden and (values != MISSING).any())
+        for variable, values in sequence.items()
+    )
 
 
 def _carry_forward(values: np.ndarray, time: np.ndarray) -> np.ndarray:

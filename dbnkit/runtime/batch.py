@@ -2,7 +2,8 @@
 
 A *row* is a step, or a whole run if the program is collapsed. A *segment* holds the rows that go
 through one program: every sequence's first row, then its second, and in the last segment all the
-rest. A segment's tables are computed a *chunk* of rows at a time, so that they stay in cache.
+rest. An HMM has two, one with its initial table and one with its transitions. A segment's tables
+are computed a *chunk* of rows at a time, so that they stay in cache.
 
 torch takes one step of all sequences at a time, so it wants a segment's rows packed. A compiled
 loop takes one sequence at a time, so it wants them end to end. Neither order has any padding.

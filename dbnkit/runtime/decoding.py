@@ -6,6 +6,8 @@ Both go back through the forward messages. Once x[t] is chosen, x[t-1] has the s
 
 If alpha holds maxima, the best score continues the best path. If it holds sums, the scores are
 proportional to p(x[t-1] | x[t], all data), and a draw from them continues a posterior sample.
+
+So no back-pointers, Rabiner's psi, are stored: each is worked out when it is needed.
 """
 
 from __future__ import annotations

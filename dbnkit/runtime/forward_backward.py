@@ -10,6 +10,9 @@ p(x[t], e[t] | x[t-1]), which the emitted code multiplies in:
 The scale c[t] keeps alpha near 1, and the scales multiply up to the likelihood. Everything here
 is a log, so products are sums. A message is `[*interface, sequences]`.
 
+The sum over x[t-1] is the function `step` below. The compiler writes it for each network, as
+`Program.forward`, and `print(model.source)` shows it.
+
 `compiled.py` does the same in generated loops, and the tests compare the two.
 """
 
@@ -90,6 +93,7 @@ class Trellis:
         program, layout, scan = segment.program, segment.layout, None
         assert isinstance(layout, Packed)
         slices = [each for chunk in segment.chunks for each in _slices(layout, chunk, values)]
+        # The scan serves only sequences that were cut into blocks. Skip it at a first reading.
         if layout.is_cut and program.incoming:
             transfer = program.transfer(alpha[..., 0].numel())
             step = prepare(transfer, segment, semiring, values)
@@ -118,13 +122,14 @@ class Trellis:
         step = prepare(segment.program.backward, segment, semiring, self.values)
         answer = prepare(segment.program.posteriors(queries), segment, semiring, self.values)
         last = self.scan.betas() if self.scan else _select(beta, self.layout.sequence)
+        # Scale the last beta so that alpha times beta sums to 1.
         last = (last - semiring.mass(last + self.ends).nan_to_num(neginf=0.0)).to(semiring.dtype)
 
         beta, found = last[..., :0], []
         for chunk in reversed(segment.chunks):
             times = chunk.times
             betas, beta = run_backward(step, beta, last, self.scales[times], self.slices[times])
-            later, scale = torch.cat(betas, -1), torch.cat(self.scales[times])
+            later, scale = torch.cat(betas, -1), torch.cat(self.scales[times])  # beta / c, and c
             gamma = self.after(chunk) + later + scale
             drift = semiring.mass(gamma).nan_to_num(neginf=0.0)  # which rounding has built up
             by_row = None if weights is None else weights[chunk.owner]

@@ -43,7 +43,7 @@ class Inference:
         for segment in batch.segments:
             given = segment, semiring, self.values, self.narrow(alpha, segment)
             trellis: Trellis | CompiledTrellis
-            if isinstance(segment.layout, Packed):
+            if isinstance(segment.layout, Packed):  # laid out for torch, and else for numba
                 trellis = Trellis.forward(*given)
             else:  # a later segment could need an entry that plain probabilities would lose
                 steady = segment.program.step.incoming and segment is batch.segments[-1]

@@ -79,7 +79,7 @@ def viterbi(engine: Engine, sequences: list[Columns], ids: list[str]) -> Paths:
     found: dict[Variable, dict[int, Tensor]] = {v: {} for v in uncertain(engine, sequences)}
     totals = []
     for batch in engine.batches(sequences, backends.VITERBI):
-        inference = Inference(batch, engine.max)
+        inference = Inference(batch, engine.max)  # the forward pass, with maxima for sums
         _file_path(found, batch, decoding.decode(inference))
         totals.append((batch.positions, inference.log_likelihood))
     paths = {variable: _in_order(each) for variable, each in found.items()}
@@ -179,8 +179,9 @@ def _joints(
     found: list[dict[int, Tensor]] = [{} for _ in queries]
     totals, smooth = [], kind == "smooth"
     job = (backends.SMOOTH if smooth else backends.FILTER)._replace(logs=logs)
+    # A filter must not see where a run will end, so only a smoother takes whole runs at a time.
     for batch in engine.batches(sequences, job, runs=smooth, causal=not smooth, reach=lagged):
-        inference = Inference(batch, engine.sum, logs=logs)
+        inference = Inference(batch, engine.sum, logs=logs)  # the forward pass
         totals.append((batch.positions, inference.log_likelihood))
         latent = [batch.pattern.axes(*refs) for refs in queries]
         if kind == "predict":

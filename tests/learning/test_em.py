@@ -256,3 +256,8 @@ def test_the_progress_bar(capsys):
 def test_bad_options_are_named(option):
     with pytest.raises(dk.DeclarationError, match=next(iter(option))):
         hmm(2, 2).compile().fit([{"sensors": two_regimes()[1]}], **option)
+
+
+def test_values_whose_squares_underflow_are_named():
+    with pytest.raises(dk.DataError, match="'sensors' are too small or too large"):
+        hmm(2, 1).compile().fit([{"sensors": 1e-200 * np.arange(9)}])

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 import dbnkit as dk
 from benchmarks import optima
-from dbnkit.learning import clusters, search, training_set
+from dbnkit.learning import clusters, sampling, search
 from dbnkit.learning.relabel import Relabeller
 from dbnkit.learning.surrogate import Surrogate
 from dbnkit.network.observations import Observations
@@ -190,7 +190,7 @@ def test_a_state_that_shrinks_onto_one_step_does_not_win():
 
 
 def test_large_data_are_searched_on_a_sample_and_finished_on_all(monkeypatch):
-    monkeypatch.setattr(training_set, "SAMPLE_STEPS", 600)
+    monkeypatch.setattr(sampling, "SAMPLE_STEPS", 600)
     rng, truth = np.random.default_rng(0), np.arange(3000) // 20 % 2
     symbols = rng.integers(2, size=3000) + 2 * truth
     symbols[1234] = 4  # which the sample is unlikely to hold
@@ -208,3 +208,43 @@ def test_a_hidden_variable_that_nothing_depends_on_is_named():
     net = dk.DBN(dk.Categorical(state, [state.prev]), dk.Gaussian(dk.Continuous("y", 1)))
     with pytest.warns(dk.DbnkitWarning, match="Nothing depends on 'state'"):
         net.compile().fit([{"y": np.arange(9)}])
+
+
+def three_levels(steps=240):
+    truth = np.arange(steps) // 20 % 3
+    return truth, 5.0 * truth + np.random.default_rng(0).normal(size=steps)
+
+
+@pytest.mark.parametrize("given", ["frozen", "variance"])
+def test_states_that_are_only_partly_told_apart_are_searched(given):
+    net = hmm(3, 1)
+    if given == "frozen":
+        net["sensors"].freeze("mean", where=[[False], [False], [True]])
+    else:
+        net["sensors"].covariance = np.reshape([1.0, 1.0, 1.2], (3, 1, 1))
+    net.compile().fit([{"sensors": three_levels()[1]}])
+    means = net["sensors"].mean.flatten()
+    assert_allclose(means.sort().values, [0, 5, 10], atol=0.3)
+    assert given != "frozen" or means[2] == 0
+
+
+@pytest.mark.parametrize("unknown", [-1, "soft"])
+def test_a_gap_in_a_discrete_child_does_not_blind_the_start(unknown):
+    truth = three_levels()[0]
+    gapped = np.where(np.arange(240) % 7 == 3, -1, truth)
+    data = [{"seen": gapped if unknown == -1 else dk.Soft(0.1 + np.eye(3)[truth])}]
+    state = dk.Discrete("state", 3, hidden=True)
+    seen = dk.Categorical(dk.Discrete("seen", 3), [state])
+    dk.DBN(dk.Categorical(state, [state.prev]), seen).compile().fit(data)
+    assert_allclose(seen.probs.amax(0), 1, atol=0.02)
+
+
+def test_the_sample_holds_the_few_labels_that_there_are(monkeypatch):
+    monkeypatch.setattr(sampling, "SAMPLE_STEPS", 600)
+    truth, values = three_levels(60)
+    for order in ([2, 0, 1], [1, 0, 2]):
+        data = [{"sensors": values} for _ in range(80)]
+        data[37]["state"] = np.array(order)[truth]
+        net = hmm(3, 1)
+        net.compile(backend="torch").fit(data, 5)
+        assert_allclose(net["sensors"].mean[order, 0], [0, 5, 10], atol=0.5)
