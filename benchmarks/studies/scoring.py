@@ -41,7 +41,9 @@ def _scorer(trial: Trial) -> Callable[[str, Recordings], np.ndarray]:
     def fitted(method: str) -> Detector:
         # The paper's number of phases is for the paper's model. Other scores keep their defaults.
         phases = trial.phases if method == "kl" else None
-        return Detector(method, phases=phases, seed=trial.run, progress=False).fit(trial.training)
+        return Detector(method, phases=phases, restarts=1, seed=trial.run, progress=False).fit(
+            trial.training
+        )
 
     def score(method: str, flights: Recordings) -> np.ndarray:
         if method == "length":
