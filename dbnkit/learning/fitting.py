@@ -82,7 +82,7 @@ def fit(
     if restarts is None and report.converged and report.reached == 1 < len(report.starts):
         warnings.warn(
             f"Only one of {len(report.starts)} starts reached the best optimum, so there may be a "
-            "better one. Try other seeds, or fewer states.",
+            "better one. Try other seeds, a larger `max_iter`, or fewer states.",
             DbnkitWarning,
             stacklevel=3,
         )

@@ -70,7 +70,9 @@ def compare(
     models = [_own_model(variant) for variant in variants.values()]
     _require_same_variables(models)
     data, held_out = _reusable(data), _reusable(held_out)
-    fits = {model: _fit(model, data, held_out, options) for model in models}
+    fits = {}
+    for name, model in zip(variants, models, strict=True):
+        fits[model] = _fit(model, data, held_out, options, f"the variant {name!r}")
     return _ranked(_rows(fits, data, held_out, options).values(), variants)
 
 
@@ -121,7 +123,7 @@ def search(
             if options.get("checkpoint"):
                 own["checkpoint"] = f"{options['checkpoint']}.{number}"
             with _noting(errors, number):
-                fits[model] = _fit(model, data, held_out, own)
+                fits[model] = _fit(model, data, held_out, own, _describe(grid[number]))
 
     reasons = {n: f"{type(error).__name__}: {error}" for n, error in sorted(errors.items())}
     if not fits:
@@ -219,10 +221,17 @@ def _own_model(variant: DBN | Model) -> Model:
     return own.compile() if isinstance(own, DBN) else own
 
 
-def _fit(model: Model, data: Data, held_out: Data | None, options: dict[str, Any]) -> FitReport:
+def _fit(
+    model: Model, data: Data, held_out: Data | None, options: dict[str, Any], name: str
+) -> FitReport:
+    """Fit one variant, and pass on any warnings under its `name`."""
     if held_out is not None:
         check_data(model.net, held_out)  # or a mistake in them would show only after every fit
-    return model.fit(data, **options)
+    with warnings.catch_warnings(record=True) as caught:
+        report = model.fit(data, **options)
+    for each in caught:
+        warnings.warn(f"{each.message} (This is of {name}.)", each.category, stacklevel=3)
+    return report
 
 
 def _rows(

@@ -140,3 +140,8 @@ def test_a_search_knows_every_option_of_fit():
 def test_mistakes_in_a_search(noise, declare, choices, message):
     with pytest.raises(dk.DeclarationError, match=message):
         dk.search(declare, noise, **choices)
+
+
+def test_a_warning_names_its_variant():
+    with pytest.warns(dk.DbnkitWarning, match="do not vary.*states=2"):
+        dk.search(dk.models.hmm, [{"sensors": np.ones(9)}], states=[2], sensors=1)
