@@ -367,7 +367,8 @@ def only_where(factor: Any, keep: Callable[[Rows], np.ndarray]) -> Any:
 
 def as_refs(child: Variable, given: Given) -> tuple[Ref, ...]:
     """A user's `given` as distinct references."""
-    listed = [given] if isinstance(given, Variable | Ref | str) else list(given)
+    single = isinstance(given, Variable | Ref | str) or not isinstance(given, Iterable)
+    listed: list[Any] = [given] if single else list(given)  # type: ignore[arg-type]
     refs = tuple(Ref(parent) if isinstance(parent, Variable) else parent for parent in listed)
     for position, ref in enumerate(refs):
         if not isinstance(ref, Ref):

@@ -59,9 +59,8 @@ class Search:
         ends: list[Optimum] = []
         for attempt in range(MOST_STARTS):
             self.bar.set_postfix_str(f"searching, start {attempt + 1}")
-            here = self._climb(
-                self.initialiser.guess(attempt), ends[0].height if ends else -math.inf
-            )
+            rival = ends[0].height if ends else -math.inf
+            here = self._climb(self.initialiser.guess(attempt), rival)
             ends = sorted([*ends, self._improve(here, ends)], key=lambda end: end[:2], reverse=True)
             if attempt > 3 and self.initialiser.groups:  # the landscape is rugged
                 ends[0] = self._kick(ends[0])

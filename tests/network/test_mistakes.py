@@ -136,3 +136,10 @@ def test_an_impossible_sequence_has_no_path(states, missing):
     np.testing.assert_array_equal(paths["state"][1], [missing] * 3)
     column = paths.to_frame()["state"]
     assert list(column[:3]) == [states[0]] * 3 and column[3:].isna().all()
+
+
+def test_options_of_the_wrong_kind_are_named():
+    with pytest.raises(dk.DeclarationError, match="parents of 'y' must be variables"):
+        dk.Gaussian(dk.Continuous("y", 1), given=None)
+    with pytest.raises(dk.DeclarationError, match="`passes` must be a list"):
+        dk.models.hmm(2, 1).compile(passes=True)
