@@ -28,7 +28,8 @@ class Dbnkit:
     def em(self, iterations: int) -> Timed:
         def run() -> None:
             model = copy.deepcopy(self.net).compile(**self.options)
-            assert len(model.fit(self.data, max_iter=iterations, tol=None).history) == iterations
+            report = model.fit(self.data, max_iter=iterations, tol=None, restarts=1)
+            assert len(report.history) == iterations
 
         return run
 

@@ -67,7 +67,7 @@ class Job:
         from benchmarks.contenders import Dynamax
         from benchmarks.workloads import flights
 
-        each, _ = per_iteration({"": (Dynamax(flights(200, 1000)[0]).em, 2)})[""]
+        each, _ = per_iteration({"": Dynamax(flights(200, 1000)[0]).em})[""]
         self.seconds["5 iterations, extrapolated"] = 5 * each * lengths(self.count).sum() / 200_000
 
     def memory(self) -> None:

@@ -31,9 +31,7 @@ def compare(title: str, first: float, second: float, unit=duration) -> None:
 
 
 def iterations(**fits: Dbnkit) -> list[float]:
-    for fit in fits.values():
-        fit.em(1)()
-    times = per_iteration({name: (fit.em, 10) for name, fit in fits.items()})
+    times = per_iteration({name: fit.em for name, fit in fits.items()})
     return [each for each, _ in times.values()]
 
 

@@ -51,11 +51,8 @@ def contenders(job, peers, net=None, data=None, same_model=True, backend="auto")
     return found
 
 
-def em(found: dict, scale: int = 1) -> dict:
-    found["dbnkit"].em(1)()  # which compiles its loops
-    times = per_iteration(
-        {n: (c.em, scale * (10 if n == "dbnkit" else 2)) for n, c in found.items()}
-    )
+def em(found: dict) -> dict:
+    times = per_iteration({name: contender.em for name, contender in found.items()})
     return {name: each for name, (each, _) in times.items()} | {"set-up": times["dbnkit"][1]}
 
 
@@ -89,7 +86,7 @@ def small(task: str) -> dict:
     """One call is too short to time, so each contender makes many."""
     found = contenders(workloads.hmm(*HMMS["small"]), ["hmmlearn"], backend="numba")
     if task == "em":
-        return em(found, scale=20)
+        return em(found)
     calls = {name: each.viterbi() for name, each in found.items()}
     times = best_times(
         {n: lambda call=call: [call() for _ in range(100)] for n, call in calls.items()}

@@ -33,15 +33,25 @@ def best_times(functions: Mapping, repeats: int = 5, patience: float = 6.0) -> d
     return {name: min(found) for name, found in times.items()}
 
 
-def per_iteration(fits: Mapping[str, tuple[Callable[[int], Timed], int]]) -> dict:
-    """For each `name: (em, n)`, what an iteration adds to a fit, and what the rest of it takes.
+def per_iteration(fits: Mapping[str, Callable[[int], Timed]]) -> dict:
+    """For each `name: em`, what an iteration adds to a fit, and what the rest of it takes.
 
-    `em(k)` gives a fit of k iterations. Fits of 1 and of 1 + n are timed.
+    `em(k)` gives a fit of k iterations. Fits of 1 and of 1 + n are timed, with n so large that
+    the difference stands well clear of the noise.
     """
-    runs = {(name, k): em(k) for name, (em, n) in fits.items() for k in (1, 1 + n)}
-    times = best_times(runs)
-    each = {name: (times[name, 1 + n] - times[name, 1]) / n for name, (_, n) in fits.items()}
+    more = {name: _enough_iterations(em) for name, em in fits.items()}
+    times = best_times({(name, k): em(k) for name, em in fits.items() for k in (1, 1 + more[name])})
+    each = {name: (times[name, 1 + n] - times[name, 1]) / n for name, n in more.items()}
     return {name: (each[name], times[name, 1] - each[name]) for name in fits}
+
+
+def _enough_iterations(em: Callable[[int], Timed]) -> int:
+    """So many more that they take as long as a fit of one, and at least 0.2 s."""
+    em(1)()  # which compiles
+    one, count = seconds(em(1)), 2
+    while (added := seconds(em(1 + count)) - one) < max(one, 0.2) and added < 2:
+        count *= 3
+    return count
 
 
 def chosen(description: str, names: Iterable[str], kind: str) -> list[str]:

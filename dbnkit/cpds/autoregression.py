@@ -12,7 +12,7 @@ from torch import Tensor
 from dbnkit.cpds.base import Given, non_negative
 from dbnkit.cpds.parameters.constrained import Constant, Constrained, Positive
 from dbnkit.cpds.regression.base import FLOOR, RIDGE, Regression
-from dbnkit.cpds.regression.residuals import Sufficient
+from dbnkit.cpds.regression.densities import Sufficient
 from dbnkit.cpds.samplers import Linear
 from dbnkit.cpds.special import like
 from dbnkit.errors import DeclarationError

@@ -17,7 +17,7 @@ from tqdm import tqdm
 
 from dbnkit.cpds.base import CPD
 from dbnkit.cpds.parameters.snapshot import Snapshot
-from dbnkit.cpds.regression.residuals import Sufficient
+from dbnkit.cpds.regression.densities import Sufficient
 from dbnkit.learning.em import Statistics, iterate
 from dbnkit.learning.guesses import Guess
 from dbnkit.learning.initialise import Initialiser

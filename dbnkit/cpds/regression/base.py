@@ -15,7 +15,7 @@ from dbnkit.cpds.parameters.constrained import Constant, Constrained, Covariance
 from dbnkit.cpds.parameters.directions import free_directions
 from dbnkit.cpds.parametrised import memoised, parameters_fixed
 from dbnkit.cpds.potentials import Potential
-from dbnkit.cpds.regression.residuals import Sufficient
+from dbnkit.cpds.regression.densities import Sufficient
 from dbnkit.cpds.regression.switching import QuickNormal, Switching
 from dbnkit.cpds.regression.tsqr import tsqr
 from dbnkit.cpds.samplers import Linear

@@ -1,4 +1,4 @@
-"""The tuned twin of `residuals.Plain`: normal densities and statistics from second moments."""
+"""The tuned twin of `densities.Plain`: normal densities and statistics from second moments."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag
 
-from dbnkit.cpds.regression.residuals import (
+from dbnkit.cpds.regression.densities import (
     Gaps,
     Plain,
     Sufficient,

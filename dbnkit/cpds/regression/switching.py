@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 
 from dbnkit.cpds.potentials import Potential, flat_state, grid
+from dbnkit.cpds.regression.densities import Plain, Sufficient
 from dbnkit.cpds.regression.moments import Moments
-from dbnkit.cpds.regression.residuals import Plain, Sufficient
 from dbnkit.cpds.special import readable
 from dbnkit.network.factors import Pattern
 from dbnkit.network.observations import Rows
