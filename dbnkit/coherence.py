@@ -18,7 +18,7 @@ from dbnkit.cpds.countdown import Countdown
 from dbnkit.cpds.durations import Geometric
 from dbnkit.cpds.hold import Hold
 from dbnkit.cpds.parameters.constrained import Constrained
-from dbnkit.data.sequences import Sequences
+from dbnkit.data.sequences import Sequences, along_time
 from dbnkit.errors import CoherenceError, DbnkitWarning
 from dbnkit.learning.coordinates import free_parameters
 from dbnkit.learning.em import learners
@@ -27,7 +27,7 @@ from dbnkit.model import Model
 from dbnkit.network import randomness
 from dbnkit.network.dbn import DBN
 from dbnkit.network.values import check_data, decode
-from dbnkit.network.variables import Continuous, Counter, Discrete, is_derived
+from dbnkit.network.variables import Continuous, Counter, Discrete, Variable, is_derived
 from dbnkit.storage import load
 
 
@@ -79,13 +79,7 @@ class _Trial:
         """Samples with their hidden variables."""
         lengths = [1, 2, self.net.order + 7, *[self.net.order + 40] * 100]
         inputs = [
-            {
-                v.name: randomness.normal(length, v.size)
-                if isinstance(v, Continuous)
-                else decode(v, randomness.integers(v.size, length))
-                for v in self.net.inputs
-            }
-            for length in lengths
+            {v.name: self._any_input(v, length) for v in self.net.inputs} for length in lengths
         ]
         return self.model.sample(len(lengths), lengths, _new_seed(), inputs=inputs)
 
@@ -101,12 +95,7 @@ class _Trial:
     def tables_sum_to_one(self) -> None:
         for cpd in self.net.modules():
             if isinstance(cpd, CPD) and isinstance(cpd.child, Discrete) and cpd.until is None:
-                parents = [
-                    randomness.normal(50, v.size)
-                    if isinstance(v, Continuous)
-                    else randomness.integers(v.size, 50)
-                    for v, _ in cpd.parents
-                ]
+                parents = [self._any_values(v, 50) for v, _ in cpd.parents]
                 total = cpd.log_prob(
                     torch.arange(cpd.child.states, device="cpu")[:, None], *parents
                 ).logsumexp(0)
@@ -131,7 +120,7 @@ class _Trial:
             _close(torch.cat(fast[name]), torch.cat(slow[name]), f"the posteriors of {name!r}")
 
     def queries_agree(self) -> None:
-        sequence = self.observed[2]
+        sequence = along_time(self.observed[2], self.observed.static, self.observed.lengths[2])
         filtered, smoothed = self.model.filter([sequence]), self.model.smooth([sequence])
         stream = self.model.stream()
         steps = zip(*sequence.values(), strict=True)
@@ -139,8 +128,10 @@ class _Trial:
         _close(stream.log_likelihood, smoothed.log_likelihood[0], "the streamed likelihoods")
         for name in filtered:
             streamed = torch.stack([update[name] for update in updates])
-            _close(streamed, filtered[name][0], f"the streamed beliefs in {name!r}")
-            _close(smoothed[name][0][-1], streamed[-1], f"the last beliefs in {name!r}")
+            static = self.net.variables[name].static
+            last, whole = smoothed[name][0], streamed[-1] if static else streamed
+            _close(whole, filtered[name][0], f"the streamed beliefs in {name!r}")
+            _close(last if static else last[-1], streamed[-1], f"the last beliefs in {name!r}")
 
     def viterbi_scores_its_path(self) -> None:
         best = self.model.viterbi(self.observed)
@@ -179,6 +170,15 @@ class _Trial:
             loaded = load(Path(folder) / "model.dbn", classes=map(type, self.net.modules()))
         _close(loaded(self.observed), self.model(self.observed), "the likelihoods")
 
+    def _any_values(self, variable: Variable, count: int) -> Tensor:
+        if isinstance(variable, Continuous):
+            return randomness.normal(count, variable.size)
+        return randomness.integers(variable.size, count)
+
+    def _any_input(self, variable: Variable, length: int) -> Tensor:
+        values = self._any_values(variable, 1 if variable.static else length)
+        return values if isinstance(variable, Continuous) else decode(variable, values)
+
     def _copy(self) -> Model:
         return copy.deepcopy(self.net).compile(backend="torch")
 
@@ -202,6 +202,8 @@ def _surround(cpd: CPD) -> DBN:
     for parent in dict.fromkeys(v for v, _ in cpd.parents if v != cpd.child):
         if isinstance(parent, Counter):
             cpds.append(Countdown(parent, Geometric()))
+        elif isinstance(parent, Discrete) and parent.hidden and parent.static:
+            cpds.append(Categorical(parent))
         elif isinstance(parent, Discrete) and parent.hidden:
             chain = Categorical(parent, [parent.prev])
             cpds.append(Hold(chain, cpd.child) if is_derived(cpd.child) else chain)  # type: ignore[arg-type]

@@ -41,7 +41,8 @@ class Model(torch.nn.Module):
 
     `data` is a list of `{variable name: array}`, or a `Sequences`. Arrays have time first, and
     sequences may have any lengths. NaN, None, or -1 for a discrete variable, is a missing value.
-    A value given for a hidden variable is a label. Results are in the order of the data.
+    A value given for a hidden variable is a label. Results are in the order of the data. A static
+    variable has no time axis, in the data or in any result.
 
     `to`, `cuda`, `cpu`, `float` and `double` change the device or the dtype in place, as if they
     had been given to `compile`. So parameters move to the device, and stay in float64.
@@ -205,7 +206,8 @@ class Model(torch.nn.Module):
             raise DeclarationError(f"There are {len(lengths)} lengths for {count} sequences.")
         lengths = [whole_number(each, "`length`", 1) for each in lengths]
         with seeded(seed, self.net):
-            return Sequences(forecast.sample(self.engine, lengths, inputs))
+            static = [name for name, variable in self.net.variables.items() if variable.static]
+            return Sequences(forecast.sample(self.engine, lengths, inputs), static=static)
 
     def sample_posterior(self, data: Data, n: int = 1, seed: int | None = None) -> Draws:
         """Draw whole paths from p(hidden variables and missing discrete values | sequence).

@@ -48,8 +48,12 @@ class Enumeration:
 
     def __init__(self, net, sequence):
         self.net, self._cache = net, {}
-        self.length = len(next(iter(sequence.values())))
-        self.data = {name: np.asarray(values) for name, values in sequence.items()}
+        static = {name for name, variable in net.variables.items() if variable.static}
+        self.length = next(len(values) for name, values in sequence.items() if name not in static)
+        self.data = {
+            name: np.asarray([values] * self.length if name in static else values)
+            for name, values in sequence.items()
+        }
         self.discrete = [
             v for v in net.variables.values() if v.hidden or isinstance(v, dk.Discrete)
         ]
@@ -113,6 +117,8 @@ class Enumeration:
 
     def _step(self, cpd, path, time):
         name = cpd.child.name
+        if cpd.child.static and time:
+            return 0.0 if name not in path or path[name][time] == path[name][0] else -np.inf
         if isinstance(cpd, dk.Hold):
             if self._ran_out(cpd.until, path, time):
                 return self._step(cpd.cpd, path, time)

@@ -17,7 +17,7 @@ from dbnkit import storage
 from dbnkit.anomaly.assessment import Assessment
 from dbnkit.anomaly.methods import Method, method_named
 from dbnkit.anomaly.monitor import Monitor
-from dbnkit.anomaly.networks import Declaration, declare, feed, gallery, variants
+from dbnkit.anomaly.networks import Declaration, declare, feed, gallery, step_by_step, variants
 from dbnkit.anomaly.pauses import without_pauses
 from dbnkit.anomaly.sharded import Encode, Findings, Scoring, encoded
 from dbnkit.anomaly.surprise.method import Surprise
@@ -134,7 +134,7 @@ class Detector:
         kind, _, limit = method_named(self.score), self._rate(), self._limit()
         if self.model is not None and not kind.takes_model:
             raise DeclarationError(f"The score {self.score!r} has a model of its own. Choose none.")
-        data = _as_sequences(data, None, raw=isinstance(self.model, DBN))
+        data = _as_sequences(data, None, self.model if isinstance(self.model, DBN) else None)
         encoder = Encoder.fit(data) if isinstance(data, Recordings) else None
         method = kind(encoder, self.seed, self.max_iter)
         nets = self._networks(method, encoder, sum(data.lengths))
@@ -252,7 +252,8 @@ class Detector:
 
     def _read(self, data: Any) -> Sequences:
         self._require_fitted()
-        return _as_sequences(data, self.options_, raw=self.encoder_ is None)
+        own = self.model_.net if self.model_ and self.encoder_ is None else None
+        return _as_sequences(data, self.options_, own)
 
     @property
     def _encode(self) -> Encode:
@@ -319,16 +320,16 @@ class Detector:
             raise DbnkitError("This Detector is not fitted yet. Call fit first.")
 
 
-def _as_sequences(data: Any, options: ReadOptions | None, raw: bool) -> Sequences:
-    """Recordings, unless the data are a network's own variables and `raw` allows those."""
+def _as_sequences(data: Any, options: ReadOptions | None, net: DBN | None) -> Sequences:
+    """Recordings, unless there is a `net` and the data are its own variables."""
     if isinstance(data, Recordings):
         return data
     listed = isinstance(data, list | tuple) and data and all(isinstance(s, Mapping) for s in data)
     sequences = Sequences(data) if listed else data
     if not isinstance(sequences, Sequences):
         return read(data, options=options)
-    if raw:
-        return sequences
+    if net is not None:
+        return step_by_step(net, sequences)
     if not {"sensors", "mode"} >= set(sequences.names) and "sensors" not in sequences.names:
         return read(dict(zip(sequences.ids, sequences, strict=True)), options=options)
     recordings = []

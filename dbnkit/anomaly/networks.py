@@ -7,10 +7,13 @@ from collections.abc import Callable, Mapping
 from importlib import import_module
 from typing import Any
 
+import numpy as np
+
 from dbnkit.data import Encoder, Sequences
 from dbnkit.errors import DataError, DbnkitError, DeclarationError
 from dbnkit.network.dbn import DBN
-from dbnkit.network.variables import Continuous, Discrete
+from dbnkit.network.values import Columns, check_data
+from dbnkit.network.variables import Continuous, Discrete, state_values
 
 Declaration = Callable[..., DBN]
 
@@ -77,6 +80,23 @@ def variants(network: Callable[[int], DBN], fewest: int) -> dict[int, DBN]:
     if not distinct:
         raise errors[-1]
     return dict(distinct.values())
+
+
+def step_by_step(net: DBN, data: Sequences) -> Sequences:
+    """A network's own data with a time axis for every array, as a recording has."""
+    static = [variable for variable in net.variables.values() if variable.static]
+    if not static:
+        return data
+
+    def repeated(sequence: Mapping[str, Any], columns: Columns) -> dict[str, Any]:
+        values = {v: columns[v] for v in static if v in columns}
+        for v in (variable for variable in values if isinstance(variable, Discrete)):
+            values[v] = np.array([*state_values(v), None])[values[v]]
+        channels = {label for v in static if isinstance(v, Continuous) for label in v.labels or ()}
+        others = {name: each for name, each in sequence.items() if name not in channels}
+        return others | {variable.name: each for variable, each in values.items()}
+
+    return Sequences(map(repeated, data, check_data(net, data)[0]), data.ids)
 
 
 def feed(net: DBN, encoder: Encoder, recordings: Sequences, encoded: Sequences) -> Sequences:

@@ -51,7 +51,10 @@ class PhaseKL(_StepVariance):
             raise DeclarationError(
                 "The KL score needs a model with a hidden variable. Choose another score or model."
             )
-        watched = min(hidden, key=lambda variable: (variable.name != "phase", variable not in seen))
+        watched = min(
+            hidden,
+            key=lambda variable: (variable.name != "phase", variable.static, variable not in seen),
+        )
         return scores.phase_kl(model, data, watched)
 
 

@@ -7,10 +7,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dbnkit.cpds.base import CPD
+from dbnkit.cpds.base import CPD, only_where
 from dbnkit.cpds.potentials import Fixed, grid
 from dbnkit.network.dbn import DBN
-from dbnkit.network.factors import Axes, Cases, Factor, Gated, Pattern, Pin, Table, tables_in
+from dbnkit.network.factors import Axes, Cases, Factor, Gated, Link, Pattern, Pin, Table, tables_in
 from dbnkit.network.observations import Rows
 from dbnkit.network.soft import Likelihoods
 from dbnkit.network.values import MISSING
@@ -46,8 +46,7 @@ class Step:
 def build_step(net: DBN, pattern: Pattern) -> Step:
     """The step that every CPD takes part in."""
     parts = [factor for cpd in net for factor in _factors(net, cpd, pattern)]
-    parts += [_evidence(variable, pattern) for variable in pattern.labelled]
-    return _assemble(net, pattern, parts)
+    return _assemble(net, pattern, parts + _all_evidence(pattern))
 
 
 def build_prediction(
@@ -60,6 +59,7 @@ def build_prediction(
     whether a run has just ended are taken as given.
     """
     unseen = (c.child for c in net if isinstance(c.child, Discrete) and c.child not in known)
+    unseen = (variable for variable in unseen if not (variable.static and pattern.time))
     pattern = replace(
         pattern,
         predicted=tuple(v for v in unseen if v not in pattern.sizes),
@@ -74,20 +74,22 @@ def build_prediction(
             step = _assemble(net, pattern, parts[variable])
             needed += [ref.variable for f in step.factors for ref in f.axes if not ref.lag]
     factors = [part for cpd in net for part in parts.get(cpd.child, ())]
-    return _assemble(net, pattern, factors + [_evidence(v, pattern) for v in pattern.labelled])
+    return _assemble(net, pattern, factors + _all_evidence(pattern))
 
 
 def interface_depths(net: DBN, pattern: Pattern) -> dict[Variable, int]:
     """The forward interface: each latent variable with a child in a later step, and how many
     steps of its past a message must carry."""
     refs = [*pattern.reach, *(ref for cpd in net for ref in cpd.parents)]
+    refs += [variable.prev for variable in pattern.sizes if variable.static]
     depths = {v: max((lag for w, lag in refs if w == v), default=0) for v in pattern.sizes}
     return {variable: depth for variable, depth in depths.items() if depth}
 
 
 def initial_slices(net: DBN, pattern: Pattern) -> int:
     """The number of first steps that differ from all later ones."""
-    starts = (cpd.order for cpd in net if not Ref(cpd.child).continuous)
+    starts = [cpd.order for cpd in net if not Ref(cpd.child).continuous]
+    starts += [1 for cpd in net if cpd.child.static]
     return max([*starts, *interface_depths(net, pattern).values()], default=0)
 
 
@@ -98,7 +100,7 @@ def collapsing_gates(net: DBN, pattern: Pattern) -> tuple[Variable, ...]:
     That needs each of them to depend on the current latent state alone.
     """
     gates = []
-    for cpd in net:
+    for cpd in (cpd for cpd in net if not cpd.child.static):
         if cpd.child in pattern.sizes:
             if cpd.until is None or cpd.until in pattern.sizes or cpd.order > 1:
                 return ()
@@ -139,6 +141,9 @@ def _assemble(net: DBN, pattern: Pattern, parts: list[Factor | Gated]) -> Step:
 
 def _factors(net: DBN, cpd: CPD, pattern: Pattern) -> list[Factor | Gated]:
     factors = cpd.factors(pattern)
+    if cpd.child.static:  # it is drawn at the first step, and then held for ever
+        kept: list[Factor | Gated] = [Link(v.prev, Ref(v)) for v in pattern.sizes if v == cpd.child]
+        return kept if pattern.time else list(map(_once, factors))
     if pattern.time and is_derived(cpd.child) and cpd.child in pattern.sizes:
         factors.append(Gated(cpd.child, (_some_change(net, cpd.child, pattern),), ()))
     return factors
@@ -169,6 +174,16 @@ def _flag(gate: Variable) -> Table:
         return Fixed(rows.to_rows(rows.tensor(rows.ran_out(gate).astype(np.int64))) > 0)
 
     return Table("ran_out", gate, (), bind, real=False)
+
+
+def _once(factor: Factor | Gated) -> Factor:
+    """A factor that counts at the first step alone, also where a row is a whole run."""
+    return only_where(factor, lambda rows: rows.time == 0)
+
+
+def _all_evidence(pattern: Pattern) -> list[Factor]:
+    tables = (_evidence(v, pattern) for v in pattern.labelled if not (v.static and pattern.time))
+    return [_once(table) if table.variable.static else table for table in tables]
 
 
 def _evidence(variable: Variable, pattern: Pattern) -> Table:

@@ -22,11 +22,19 @@ class Sequences:
 
     `data[i]` is one sequence, `data[name]` lists that array for every sequence, and a slice or
     a list of positions gives a smaller `Sequences`. Arrays and tensors are held as given.
+    `static` names the values that belong to a whole sequence, and so have no time axis.
     """
 
+    static: frozenset[str] = frozenset()
+
     def __init__(
-        self, sequences: Iterable[Mapping[str, Any]], ids: Iterable[str] | None = None
+        self,
+        sequences: Iterable[Mapping[str, Any]],
+        ids: Iterable[str] | None = None,
+        *,
+        static: Iterable[str] = (),
     ) -> None:
+        self.static = frozenset([static] if isinstance(static, str) else static)
         self._sequences: Sequence[dict[str, Any]]
         try:
             lazy = isinstance(sequences, Lazy)  # and then all have the same names
@@ -70,7 +78,7 @@ class Sequences:
         """The number of steps in each sequence."""
         if isinstance(self._sequences, Lazy):
             return list(self._sequences.lengths)
-        return [_length(sequence, id_) for id_, sequence in zip(self.ids, self, strict=True)]
+        return [_length(each, id_, self.static) for id_, each in zip(self.ids, self, strict=True)]
 
     def select(self, *names: str) -> Self:
         """The same sequences with only these arrays."""
@@ -89,7 +97,7 @@ class Sequences:
         frames = []
         for position, length in enumerate(self.lengths):
             columns = self._keys(position, length)
-            for name, values in flat_columns(self._sequences[position]):
+            for name, values in flat_columns(along_time(self[position], self.static, length)):
                 if name in columns:
                     raise DataError(f"The frame would have two columns {name!r}. Rename one.")
                 columns[name] = values
@@ -164,6 +172,12 @@ def as_numpy(values: Any) -> np.ndarray:
     return np.asarray(values)
 
 
+def along_time(sequence: Mapping[str, Any], static: Iterable[str], steps: int) -> dict[str, Any]:
+    """The same sequence, with its `static` values repeated at each of its steps."""
+    once = {name: as_numpy(sequence[name])[None] for name in static if name in sequence}
+    return {**sequence, **{name: value.repeat(steps, axis=0) for name, value in once.items()}}
+
+
 def flat_columns(arrays: Mapping[Any, Any]) -> Iterator[tuple[str, np.ndarray]]:
     """Each `[T]` array, and each column of a wider one, with its name."""
     for name, values in arrays.items():
@@ -183,13 +197,15 @@ def _only(names: Sequence[str], sequence: Mapping[str, Any]) -> dict[str, Any]:
     return {name: sequence[name] for name in names if name in sequence}
 
 
-def _length(sequence: Mapping[str, Any], id_: str) -> int:
+def _length(sequence: Mapping[str, Any], id_: str, static: frozenset[str]) -> int:
     try:
-        lengths = {name: len(values) for name, values in sequence.items()}
+        lengths = {name: len(values) for name, values in sequence.items() if name not in static}
     except TypeError as error:
-        raise DataError(f"Sequence {id_!r} holds a scalar. Give one value per step.") from error
+        raise DataError(
+            f"Sequence {id_!r} holds a scalar. Give one value per step, or name it in `static`."
+        ) from error
     if len(set(lengths.values())) > 1:
         raise DataError(
             f"The arrays of sequence {id_!r} differ in length: {lengths}. Put time first in each."
         )
-    return next(iter(lengths.values()), 0)
+    return next(iter(lengths.values()), min(len(sequence), 1))

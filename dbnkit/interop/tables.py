@@ -96,6 +96,11 @@ def _check_tabular(cpd: CPD) -> None:
                 f"{cpd!r} cannot be written as a table, because {variable.name!r} is continuous. "
                 "Bin it into a Discrete, or leave it out of the network."
             )
+        if variable.static:
+            raise DeclarationError(
+                f"{cpd!r} cannot be written as a table for each step, because {variable.name!r} is "
+                "static. Declare it as a chain that never changes its state."
+            )
         if is_derived(variable):
             raise DeclarationError(
                 f"{cpd!r} cannot be written as a table, because the observed counter "

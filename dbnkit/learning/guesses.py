@@ -149,7 +149,9 @@ def is_ordered(cpd: CPD) -> bool:
 def _may_change(cpds: list[CPD], data: Observations) -> np.ndarray:
     """`[steps]`: where some child of the `cpds` is not held."""
     always = np.ones(len(data.time), bool)
-    return np.any([data.ran_out.get(c.until, always) if c.until else always for c in cpds], 0)
+    moving = (c for c in cpds if not c.child.static)
+    ends = (data.ran_out.get(c.until, always) if c.until else always for c in moving)
+    return np.any([data.time == 0, *ends], 0)
 
 
 def _evidence(variable: Variable, data: list[Observations]) -> np.ndarray:

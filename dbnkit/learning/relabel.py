@@ -92,14 +92,14 @@ def _term(cpd: CPD, states: dict[Variable, np.ndarray], free: Collection[Constra
     held, cpd = cpd.until is not None, getattr(cpd, "cpd", cpd)
     child, count = cpd.child, len(states[cpd.child])
     parents = [ref for ref in cpd.given if ref.variable in states and ref.lag <= 1]
-    parents += [child.prev] * (held and child.prev not in parents)
+    parents += [child.prev] * ((held or child.static) and child.prev not in parents)
     row = np.zeros((count, count), int)
     for variable, lag in parents:
         row = row * variable.size + (states[variable][:, None] if lag else states[variable])
     logs = _known_logs(cpd, parents, free)
-    if held:  # staying is the Hold's affair
+    if held or child.static:  # staying is the Hold's affair, and a static variable always stays
         stays = np.indices(logs.shape)[parents.index(child.prev)] == np.arange(child.size)
-        logs = np.where(stays, np.nan, logs)
+        logs = np.where(stays, np.nan, logs) if held else np.where(stays, 0.0, RULED_OUT)
     logs = np.vstack([logs.reshape(-1, child.size), _known_logs(cpd.opening or cpd, [], free)])
     row = np.vstack([row, np.full(count, len(logs) - 1)])
     return _Term(row * child.size + states[child], logs)

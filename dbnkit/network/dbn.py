@@ -39,6 +39,7 @@ class DBN(torch.nn.Module):
         self._by_name = {cpd.child.name: cpd for cpd in cpds}
         self.variables = _by_unique_name([*self.inputs, *(cpd.child for cpd in cpds)])
         self._check_parents()
+        self._check_static()
         self._check_counters()
         self._ancestral = self._sort_within_step()
 
@@ -157,11 +158,25 @@ class DBN(torch.nn.Module):
                         f"{self.variables[parent.name]!r}. Use one of them, or rename one."
                     )
 
+    def _check_static(self) -> None:
+        for cpd in self:
+            for parent, lag in cpd.parents:
+                if parent.static and lag:
+                    raise DeclarationError(
+                        f"{cpd!r} needs an earlier value of {parent.name!r}, which is static and "
+                        "has only one. Give it without a lag, a Hold or an autoregression."
+                    )
+                if cpd.child.static and not parent.static:
+                    raise DeclarationError(
+                        f"{cpd.child.name!r} is static, so it cannot depend on {parent.name!r}, "
+                        "which changes from step to step. Turn the edge around."
+                    )
+
     def _check_counters(self) -> None:
         for counter in filter(is_derived, self.variables.values()):
             held = self.held_by(counter)
             for parent, _ in self[counter].given:
-                if parent.hidden and parent not in held:
+                if parent.hidden and not parent.static and parent not in held:
                     raise DeclarationError(
                         f"The observed counter {counter.name!r} depends on {parent.name!r}, which "
                         "is hidden and may change within a run. Hold it until the counter runs "

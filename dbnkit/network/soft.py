@@ -19,7 +19,8 @@ class Soft:
 
     Args:
         likelihoods: `[T, states]`, of 0 or more. A stream takes one row, `[states]`, or
-            `[n, states]` for n sequences. Indexing a `Soft` selects its steps.
+            `[n, states]` for n sequences. A static variable takes one row too. Indexing a `Soft`
+            selects its steps.
     """
 
     def __init__(self, likelihoods: Any) -> None:
@@ -51,4 +52,4 @@ class Likelihoods(Variable):
     """
 
     def __init__(self, variable: Variable) -> None:
-        self._define(f"the likelihoods of {variable.name}", hidden=False)
+        self._define(f"the likelihoods of {variable.name}", hidden=False, static=variable.static)

@@ -1,7 +1,8 @@
 """Users' arrays, checked against the variables and brought to one form.
 
 Inside, a continuous value is float64 with NaN for missing, and a discrete one is the int64
-position of its state, with -1 for missing. A counter's state 0 is "one step left".
+position of its state, with -1 for missing. A counter's state 0 is "one step left". A static
+variable's value is repeated at every step, so that its children read it as they do any other.
 """
 
 from __future__ import annotations
@@ -62,16 +63,19 @@ def check_sequence(
     columns: Columns = {}
     for variable in net.variables.values():
         raw = find(variable, sequence, place)
-        if isinstance(raw, Soft):
+        if variable.static and (raw is not None or variable.name in sequence):
+            columns |= encode_static(net, variable, raw, place)
+        elif isinstance(raw, Soft):
             columns |= encode_soft(net, variable, raw.likelihoods, place)
         elif raw is not None:
             columns[variable] = encode(variable, raw, place)
-            if variable in net.inputs and not isinstance(variable, Continuous):
-                _require(variable, columns[variable], place, "an input has no CPD to sum it over")
         elif not variable.hidden and not is_derived(variable):
             raise DataError(_absent(net, variable, list(sequence.keys()), place))
+        if variable in net.inputs and not isinstance(variable, Continuous):
+            _require(variable, columns[variable], place, "an input has no CPD to sum it over")
     warn_of_slips(net, sequence, spelt)
-    _check_lengths(columns, place)
+    steps = _common_length(net, columns, place)
+    columns |= {v: value.repeat(steps, axis=0) for v, value in columns.items() if v.static}
     for counter in filter(is_derived, net.variables.values()):
         if counter in columns:
             _check_counter(counter, columns[counter], place)
@@ -153,6 +157,39 @@ def encode_soft(
     certain = (np.count_nonzero(rows, axis=1) == 1) & (rows.max(1) == 1)
     labels = {variable: np.where(certain, rows.argmax(1), MISSING)}
     return labels if (rows[~certain] == 1).all() else labels | {Likelihoods(variable): rows}
+
+
+def encode_static(net: DBN, variable: Variable, raw: Any, place: str) -> Columns:
+    """A static variable's value or soft evidence, as one row.
+
+    It may be repeated along a time axis, as it is in a long table, and then have gaps.
+    """
+    if isinstance(raw, Soft):
+        columns = encode_soft(net, variable, np.atleast_2d(raw.likelihoods), place)
+    else:
+        shape = (variable.size,) if isinstance(variable, Continuous) else ()
+        values = _as_array(variable, np.full(shape, np.nan) if raw is None else raw, place)
+        rows = values[None] if values.shape in (shape, ()) else values
+        if not rows.size or rows[0].size != (shape or [1])[0]:
+            raise DataError(
+                f"{variable.name!r} has shape {list(values.shape)} in {place}. It is static, so it "
+                f"must be {list(shape) or 'a single state'}."
+            )
+        columns = {variable: encode(variable, rows, place)}
+    for key, rows in columns.items():
+        columns[key] = np.fmax.reduce(rows, keepdims=True)  # which passes over what is missing
+        if (changed := departs(rows, columns[key])).any():
+            raise DataError(
+                f"{variable.name!r} is static, but its values differ within {place}, as at step "
+                f"{changed.argmax()}. Give one value, or declare it without static=True."
+            )
+    return columns
+
+
+def departs(rows: np.ndarray, expected: np.ndarray) -> np.ndarray:
+    """`[rows]`: which of them hold a value that is neither missing nor the `expected` one."""
+    seen = ~np.isnan(rows) if rows.ndim > 1 else rows != MISSING
+    return (seen & (rows != expected)).reshape(len(rows), -1).any(1)
 
 
 def as_one_row(raw: Any) -> Any:
@@ -306,14 +343,19 @@ def _require(variable: Variable, states: np.ndarray, place: str, reason: str) ->
         )
 
 
-def _check_lengths(columns: Columns, place: str) -> None:
-    lengths = {variable.name: len(values) for variable, values in columns.items()}
+def _common_length(net: DBN, columns: Columns, place: str) -> int:
+    lengths = {v.name: len(values) for v, values in columns.items() if not v.static}
     if len(set(lengths.values())) > 1:
         raise DataError(f"The variables of {place} differ in length: {lengths}.")
-    if not lengths:
+    if not columns:
         raise DataError(f"No variable of the network is in {place}. Give labels, or observe one.")
+    if not lengths and all(variable.static for variable in net.variables.values()):
+        return 1
+    if not lengths:
+        raise DataError(f"Only static variables are in {place}, so it has no length. Give another.")
     if not any(lengths.values()):
         raise DataError(f"There are no steps in {place}. Remove it.")
+    return max(lengths.values())
 
 
 def _check_counter(counter: Variable, states: np.ndarray, place: str) -> None:

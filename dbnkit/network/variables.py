@@ -20,10 +20,11 @@ Label = str | int | float | bool
 
 
 class Variable:
-    """A quantity that has one value at each step."""
+    """A quantity with one value at each step, or if it is `static`, one for a whole sequence."""
 
     name: str
     hidden: bool
+    static: bool = False
 
     @property
     def size(self) -> int:
@@ -49,6 +50,9 @@ class Variable:
         if not isinstance(name, str) or not name:
             raise DeclarationError(f"A variable's name must be non-empty text, not {name!r}.")
         vars(self).update(name=name, **fields)
+
+    def _flags(self) -> str:
+        return ", hidden=True" * self.hidden + ", static=True" * self.static
 
 
 class Ref(NamedTuple):
@@ -81,6 +85,8 @@ class Discrete(Variable):
         states: A count, or a list of labels. Data give a state by its label. Where the labels
             are text, a state's position in the list serves too.
         hidden: Whether it is summed over. A value given for a hidden variable is a label.
+        static: Whether it has one value for a whole sequence. Its data and its results then have
+            no time axis, and its parents must be static too.
     """
 
     name: str
@@ -88,9 +94,17 @@ class Discrete(Variable):
     labels: tuple[Label, ...] | None
     hidden: bool
 
-    def __init__(self, name: str, states: int | Iterable[Label], hidden: bool = False) -> None:
+    def __init__(
+        self,
+        name: str,
+        states: int | Iterable[Label],
+        hidden: bool = False,
+        *,
+        static: bool = False,
+    ) -> None:
         count, labels = _count_or_labels(states, f"The states of {name!r}", MAX_STATES)
-        self._define(name, states=count, labels=labels, hidden=_is_hidden(name, hidden))
+        hidden, static = _flag(name, "hidden", hidden), _flag(name, "static", static)
+        self._define(name, states=count, labels=labels, hidden=hidden, static=static)
 
     @property
     def size(self) -> int:
@@ -98,7 +112,7 @@ class Discrete(Variable):
 
     def __repr__(self) -> str:
         states = list(self.labels) if self.labels else self.states
-        return f"Discrete({self.name!r}, {states}{', hidden=True' * self.hidden})"
+        return f"Discrete({self.name!r}, {states}{self._flags()})"
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -110,6 +124,7 @@ class Continuous(Variable):
         channels: A count, or a list of names. With names, the data may hold one `[T]` column
             for each channel instead.
         hidden: Must be false: continuous variables are observed.
+        static: Whether it has one value, `[channels]`, for a whole sequence, as for `Discrete`.
     """
 
     name: str
@@ -117,7 +132,14 @@ class Continuous(Variable):
     labels: tuple[str, ...] | None
     hidden: bool
 
-    def __init__(self, name: str, channels: int | Iterable[str], hidden: bool = False) -> None:
+    def __init__(
+        self,
+        name: str,
+        channels: int | Iterable[str],
+        hidden: bool = False,
+        *,
+        static: bool = False,
+    ) -> None:
         if hidden:
             raise DeclarationError(
                 f"{name!r} is continuous and cannot be hidden. Make it Discrete, or observe it."
@@ -125,14 +147,16 @@ class Continuous(Variable):
         count, labels = _count_or_labels(channels, f"The channels of {name!r}", MAX_CHANNELS)
         if isinstance(channels, tuple) and all(isinstance(each, Integral) for each in channels):
             _doubt(f"The channels of {name!r} are named {channels}. For a count, give one number.")
-        self._define(name, channels=count, labels=labels, hidden=False)
+        static = _flag(name, "static", static)
+        self._define(name, channels=count, labels=labels, hidden=False, static=static)
 
     @property
     def size(self) -> int:
         return self.channels
 
     def __repr__(self) -> str:
-        return f"Continuous({self.name!r}, {list(self.labels) if self.labels else self.channels})"
+        channels = list(self.labels) if self.labels else self.channels
+        return f"Continuous({self.name!r}, {channels}{self._flags()})"
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -157,7 +181,7 @@ class Counter(Variable):
             raise DeclarationError(
                 f"The hidden counter {name!r} needs a limit, for example limit=100."
             )
-        self._define(name, limit=limit, hidden=_is_hidden(name, hidden))
+        self._define(name, limit=limit, hidden=_flag(name, "hidden", hidden))
 
     @property
     def size(self) -> int:
@@ -170,7 +194,7 @@ class Counter(Variable):
 
     def __repr__(self) -> str:
         limit = f", limit={self.limit}" if self.limit else ""
-        return f"Counter({self.name!r}{limit}{', hidden=True' * self.hidden})"
+        return f"Counter({self.name!r}{limit}{self._flags()})"
 
 
 def is_derived(variable: Variable) -> bool:
@@ -193,12 +217,12 @@ def whole_number(value: Any, what: str, least: int, most: int | None = None) -> 
     return int(value)
 
 
-def _is_hidden(name: str, hidden: Any) -> bool:
-    if isinstance(hidden, str | list | tuple):
+def _flag(name: str, flag: str, value: Any) -> bool:
+    if isinstance(value, str | list | tuple):
         _doubt(
-            f"`hidden` of {name!r} should be True or False. {hidden!r} counts as {bool(hidden)}.", 4
+            f"`{flag}` of {name!r} should be True or False. {value!r} counts as {bool(value)}.", 4
         )
-    return bool(hidden)
+    return bool(value)
 
 
 def _doubt(message: str, stacklevel: int = 3) -> None:

@@ -39,6 +39,8 @@ def residuals(
         raise DataError(f"Choose a variable from {shortlist(result)}.")
     variable, _ = entry(result, variable or next(iter(result)), 0)
     name, traces = variable.name, [as_numpy(each).astype(float) for each in result[variable]]
+    if variable.static:  # one for each sequence, in the order of the data
+        traces = [np.stack(traces)]
     if isinstance(variable, Continuous):
         column = position(variable, channel)
         name, traces = channel_name(variable, column), [each[:, column] for each in traces]

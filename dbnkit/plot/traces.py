@@ -17,7 +17,7 @@ from dbnkit.plot.arguments import channel_name, entry, position, require, series
 from dbnkit.plot.style import BLUE, HIGHLIGHT, INK, PLAIN, RED, axes, legend, next_line
 from dbnkit.runtime.results import Beliefs, Forecast
 
-_MOST_RIBBONS = 12
+_MOST_RIBBONS, _RIBBON = 12, "#5ba3cf"
 
 
 def posterior(
@@ -29,6 +29,7 @@ def posterior(
     ax: Axes | None = None,
 ) -> Axes:
     """One ribbon for each state, as thick as its probability. Many states become a heat map.
+    A static variable has one bar for each state.
 
     Args:
         beliefs: What `filter`, `smooth` or `predict` returned.
@@ -40,6 +41,8 @@ def posterior(
     require(beliefs, Beliefs, "the result of `filter`, `smooth` or `predict`")
     variable, index = entry(beliefs, variable, sequence)
     probs = as_numpy(beliefs[variable][index])
+    if variable.static:
+        return _bars(variable, probs, ax)
     states = [] if path is None else _positions(variable, series(path, "`path`", None))
     if len(states) not in (0, len(probs)):
         raise DataError(f"`path` has {len(states)} steps, and the sequence has {len(probs)}.")
@@ -111,6 +114,8 @@ def forecast(
     require(result, Forecast, "the result of `Model.forecast`")
     variable, index = entry(result, variable, sequence)
     expected = as_numpy(result[variable][index])
+    if variable.static:
+        raise DataError(f"{variable.name!r} is static, so it has no future to draw.")
     if not isinstance(variable, Continuous):
         ax = axes(ax, 7, 0.8 + 0.3 * min(variable.size, 8))
         ribbons(ax, expected, state_values(variable), first=1)
@@ -136,6 +141,15 @@ def forecast(
     return ax
 
 
+def _bars(variable: Variable, probs: np.ndarray, ax: Axes | None) -> Axes:
+    ax = axes(ax, 4, 0.8 + 0.3 * min(variable.size, 8))
+    ax.barh(range(variable.size), probs, color=_RIBBON)
+    _name_rows(ax, state_values(variable))
+    ax.set(xlim=(0, 1), xlabel="probability")
+    ax.set_ylabel(variable.name, **PLAIN)
+    return ax
+
+
 def _positions(variable: Variable, path: np.ndarray) -> list[float]:
     """The row of each state, and NaN where it is missing."""
     blanks = (None, missing_value(variable))
@@ -150,10 +164,15 @@ def ribbons(ax: Axes, probs: np.ndarray, states: Sequence[Any], first: int = 0) 
         ax.imshow(probs.T, cmap="Blues", vmin=0, aspect="auto", extent=extent, interpolation="none")
     else:
         for row, half in enumerate(0.44 * np.vstack([probs, probs[-1]]).T):
-            ax.fill_between(edges, row - half, row + half, step="post", color="#5ba3cf", lw=0)
+            ax.fill_between(edges, row - half, row + half, step="post", color=_RIBBON, lw=0)
+    _name_rows(ax, states)
+    ax.set_xlim(edges[0], edges[-1])
+
+
+def _name_rows(ax: Axes, states: Sequence[Any]) -> None:
     shown = range(0, len(states), -(-len(states) // _MOST_RIBBONS))
     ax.set_yticks(shown, [str(states[row]) for row in shown], **PLAIN)
-    ax.set(xlim=(edges[0], edges[-1]), ylim=(len(states) - 0.5, -0.5))
+    ax.set_ylim(len(states) - 0.5, -0.5)
 
 
 def tint(ax: Axes, spans: Iterable[tuple[int, int]]) -> None:

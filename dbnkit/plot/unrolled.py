@@ -22,7 +22,8 @@ MOST_NODES = 100
 def network(net: DBN | Model, steps: int | None = None, *, ax: Axes | None = None) -> Axes:
     """The unrolled network, with time from left to right.
 
-    Observed variables are shaded, hidden ones are white, and inputs are boxes.
+    Observed variables are shaded, hidden ones are white, and inputs are boxes. A static variable
+    is drawn once.
 
     Args:
         net: A network, or a compiled one.
@@ -86,20 +87,20 @@ def _diagram(net: DBN, steps: int | None) -> Diagram:
     nodes = {
         (variable, lag): Node(
             variable.name,
-            centre=(-lag * across, -row * down),
+            centre=(-(steps if variable.static else lag) * across, -row * down),
             size=(0.85 * width, 0.8 * height) if variable in net.inputs else (width, height),
             box=variable in net.inputs,
             style={"facecolor": "white" if variable.hidden else SHADE},
         )
         for row, variable in enumerate(_row_order(net))
-        for lag in range(steps)
+        for lag in range(1 if variable.static else steps)
     }
     diagram = Diagram(nodes)
     for now in range(steps):
-        for cpd in net:
+        for cpd in (cpd for cpd in net if (cpd.child, now) in nodes):
             for parent, lag in cpd.parents:
-                if now + lag < steps:
-                    diagram.connect((parent, now + lag), (cpd.child, now), arrow=True)
+                if (origin := (parent, 0 if parent.static else now + lag)) in nodes:
+                    diagram.connect(origin, (cpd.child, now), arrow=True)
     top = diagram.bounds()[1][1] + 0.08
     for lag in range(steps):
         diagram.caption(f"t-{lag}" if lag else "t", -lag * across, top)

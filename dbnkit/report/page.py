@@ -109,6 +109,7 @@ def _viterbi(detector: Detector, data: Sequences) -> list[dict[str, np.ndarray]]
     """For each recording, the `[T]` states of each hidden variable, unless it is impossible."""
     model = detector.model_
     hidden = [v for v in model.net.hidden if isinstance(v, Discrete)] if model else []
+    hidden = [variable for variable in hidden if not variable.static]
     if not (model and hidden and len(data)):
         return [{} for _ in data]
     paths = model.viterbi(detector._prepare(data)[1])

@@ -122,7 +122,8 @@ class Engine:
     def check_law_parents(self, counter: Variable, latent: dict, ends_unknown: bool) -> None:
         """An observed counter's law needs its parents' values at the start of each run."""
         for parent, _ in self.net[counter].given:
-            if (ends_unknown or parent in latent) and parent not in self.net.held_by(counter):
+            steady = parent.static or parent in self.net.held_by(counter)
+            if (ends_unknown or parent in latent) and not steady:
                 raise DataError(
                     f"Gaps in the data hide what {parent.name!r} was when a run of "
                     f"{counter.name!r} started. Fill them, or declare the counter hidden."

@@ -14,7 +14,7 @@ from dbnkit.network import randomness
 from dbnkit.network.dbn import DBN
 from dbnkit.network.observations import has_gaps
 from dbnkit.network.soft import Likelihoods
-from dbnkit.network.values import MISSING, Columns, decode, encode, find
+from dbnkit.network.values import MISSING, Columns, decode, encode, encode_static, find
 from dbnkit.network.variables import Continuous, Ref, Variable, is_derived
 from dbnkit.runtime import backends, queries
 from dbnkit.runtime.engine import Engine
@@ -35,7 +35,7 @@ def sample(engine: Engine, lengths: list[int], inputs: Inputs) -> list[dict[str,
         timeline[variable] = _tensor(engine, np.stack(padded, 1))
     drawn = _as_data(engine, simulate(engine, timeline, 0))
     return [
-        {variable.name: values[i, :length] for variable, values in drawn.items()}
+        {v.name: values[i, 0] if v.static else values[i, :length] for v, values in drawn.items()}
         for i, length in enumerate(lengths)
     ]
 
@@ -45,7 +45,8 @@ def forecast(
     engine: Engine, sequences: list[Columns], ids: list[str], horizon: int, n: int, inputs: Inputs
 ) -> Forecast:
     net = engine.net
-    given = check_inputs(net, inputs, [horizon] * len(sequences))
+    known = [{v: each[v][:1] for v in net.inputs if v.static} for each in sequences]
+    given = check_inputs(net, inputs, [horizon] * len(sequences), known)
     futures: dict[int, dict[Variable, Tensor]] = {}
     for batch in engine.batches(sequences, backends.FILTER):
         inference = Inference(batch, engine.sum)
@@ -68,8 +69,11 @@ def forecast(
     return Forecast(summaries, ids, samples)
 
 
-def check_inputs(net: DBN, inputs: Inputs, lengths: list[int]) -> list[Columns]:
-    """The inputs of each sequence to be simulated: one mapping for all, or one for each."""
+def check_inputs(
+    net: DBN, inputs: Inputs, lengths: list[int], known: list[Columns] | None = None
+) -> list[Columns]:
+    """The inputs of each sequence to be simulated: one mapping for all, or one for each. Static
+    ones may be `known` already."""
     each = [inputs or {}] * len(lengths) if isinstance(inputs, Mapping | None) else list(inputs)
     if len(each) != len(lengths):
         raise DataError(f"There are inputs for {len(each)} sequences, not for {len(lengths)}.")
@@ -78,11 +82,16 @@ def check_inputs(net: DBN, inputs: Inputs, lengths: list[int]) -> list[Columns]:
         place = f"the inputs of sequence {index}"
         for variable in net.inputs:
             raw = find(variable, given, place)
-            values = None if raw is None else encode(variable, raw, place)[:length]
+            if variable.static and (known or raw is not None):
+                once = known[index] if known else encode_static(net, variable, raw, place)
+                values = once[variable].repeat(length, axis=0)
+            else:
+                values = None if raw is None else encode(variable, raw, place)[:length]
             if values is None or len(values) < length or has_gaps(variable, values):
+                when = "for each sequence" if variable.static else f"at each of the {length} steps"
                 raise DataError(
-                    f"The input {variable.name!r} is needed at each of the {length} steps to be "
-                    f"simulated. Pass inputs={{{variable.name!r}: values}}."
+                    f"The input {variable.name!r} is needed {when} to be simulated. Pass "
+                    f"inputs={{{variable.name!r}: values}}."
                 )
             checked[index][variable] = values
     return checked
@@ -107,7 +116,7 @@ def _past(engine: Engine, inference: Inference, index: int, horizon: int, n: int
         at_start = {
             variable: column[last : last + 1]
             for variable, column in data.at_run_start.get(counter, {}).items()
-            if variable not in net.held_by(counter)
+            if variable not in net.held_by(counter) and not variable.static
         }
         parents = [
             at_start[v] if v in at_start else timeline[v][now].cpu().numpy()
@@ -124,7 +133,8 @@ def _exact_beliefs(
     """Discrete forecasts by filtering on through missing steps, where that is exact and cheap."""
     net = engine.net
     discrete = [cpd for cpd in net if not Ref(cpd.child).continuous]
-    fed_back = (r.continuous and r.variable not in net.inputs for c in discrete for r in c.parents)
+    parents = (ref.variable for cpd in discrete for ref in cpd.parents if ref.continuous)
+    fed_back = (not (parent.static or parent in net.inputs) for parent in parents)
     if any(fed_back) or any(is_derived(cpd.child) for cpd in discrete):
         return {}
 
@@ -141,7 +151,10 @@ def _exact_beliefs(
         beliefs = queries.beliefs(engine, extended, ids, "filter")
     except TooLargeError:
         return {}
-    return {cpd.child: [each[-horizon:] for each in beliefs[cpd.child]] for cpd in discrete}
+    return {
+        v: [each[None] if v.static else each[-horizon:] for each in beliefs[v]]
+        for v in (cpd.child for cpd in discrete)
+    }
 
 
 def _summarise(engine: Engine, variable: Variable, draws: Tensor) -> Tensor:

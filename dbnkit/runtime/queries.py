@@ -71,7 +71,8 @@ class OnDemand:
     def joint(self, given: Iterable[str | Variable | Ref], logs: bool) -> list[Tensor]:
         refs = _as_refs(self.engine, given, self.kind)
         [joints], _ = _joints(self.engine, self.sequences, self.kind, [refs], logs)
-        return [each[max(ref.lag for ref in refs) :] for each in joints]
+        steps = -1 if all(v.static for v, _ in refs) else slice(max(lag for _, lag in refs), None)
+        return [each[steps] for each in joints]
 
 
 @torch.no_grad()
@@ -214,6 +215,8 @@ def _as_refs(engine: Engine, given: Iterable[Any], kind: Kind) -> Axes:
     for ref in refs:
         if ref.continuous or is_derived(ref.variable):
             raise DeclarationError(f"A joint is over discrete states, and {ref!r} has none.")
+        if ref.variable.static and ref.lag:
+            raise DeclarationError(f"{ref.variable.name!r} is static. Give it without a lag.")
         if kind == "predict" and not ref.variable.hidden:
             raise DeclarationError(f"Predictions are of hidden variables, and {ref!r} is not one.")
     return refs

@@ -55,7 +55,13 @@ def residuals(engine: Engine, sequences: Sequence[Columns], ids: list[str]) -> R
             for trellis, chunk in inference.chunks():
                 pattern, rows = trellis.segment.program.step.pattern, chunk.rows
                 given = pattern, rows, trellis.before(chunk), rows.tensor(uniforms[rows.steps])
-                parts.append(_normal_quantile(kind(engine, variable, *given)).movedim(0, -1))
+                later = variable.static and pattern.time  # it has a residual at the first step only
+                z = (
+                    given[-1] * math.nan
+                    if later
+                    else _normal_quantile(kind(engine, variable, *given))
+                )
+                parts.append(z.movedim(0, -1))
             values = batch.split(batch.by_step(parts).to(engine.dtype))
             results.update(zip(batch.positions, values, strict=True))
     return Residuals({v: [each[i] for i in range(len(ids))] for v, each in found.items()}, ids)

@@ -44,14 +44,17 @@ class ByName(Mapping[str, Any]):
 
 
 class BySequence(ByName):
-    """For each variable, a list of one tensor for each sequence.
+    """For each variable, a list of one tensor for each sequence. A static variable's tensors have
+    no time axis.
 
     Attributes:
         ids: Those of the sequences, or their positions as text.
     """
 
+    _static_step = -1  # the one that stands for all in the result of a static variable
+
     def __init__(self, values: Mapping[Variable, list[Tensor]], ids: list[str]) -> None:
-        super().__init__(values)
+        super().__init__(_timeless(values, self._static_step))
         self.ids = ids
 
     def __repr__(self) -> str:
@@ -63,7 +66,10 @@ class BySequence(ByName):
 
         frames = []
         for index, id_ in enumerate(self.ids):
-            parts = [self._frame(v, self[v][index].cpu().numpy()) for v in self._variables.values()]
+            arrays = {v: self[v][index].cpu().numpy() for v in self._variables.values()}
+            steps = max((len(x) for v, x in arrays.items() if not v.static), default=1)
+            arrays |= {v: x[None].repeat(steps, axis=0) for v, x in arrays.items() if v.static}
+            parts = [self._frame(variable, values) for variable, values in arrays.items()]
             frames.append(pd.concat(parts or [pd.DataFrame()], axis=1).rename_axis("step"))
             frames[-1] = pd.concat({id_: frames[-1]}, names=["id"])
         return pd.concat(frames).reset_index(allow_duplicates=True)
@@ -79,7 +85,8 @@ class Beliefs(BySequence):
     """`beliefs[name][i]` is `[T_i, states]`: the probability of each state at each step.
 
     It covers the hidden variables, and the observed discrete ones that are missing somewhere.
-    A sequence that is impossible under the model has NaN.
+    A sequence that is impossible under the model has NaN. A static variable has `[states]`, which
+    is the belief at the last step.
 
     Attributes:
         log_likelihood: `[N]`, log p(sequence).
@@ -105,7 +112,8 @@ class Beliefs(BySequence):
         """The joint belief about several discrete variables, given by name, as `v` or as `v.prev`.
 
         Sequence i gets `[T_i - k, *states]`, where k is the longest lag among them. So
-        `joint(x.prev, x)[i][t]` is p(x[t], x[t + 1] | data).
+        `joint(x.prev, x)[i][t]` is p(x[t], x[t + 1] | data). If all are static, there is no time
+        axis.
         """
         return self._later.joint(variables, log)
 
@@ -142,6 +150,8 @@ class Residuals(BySequence):
     It is NaN where a value is missing or only conditioned on.
     """
 
+    _static_step = 0
+
     def _frame(self, variable: Variable, values: np.ndarray) -> pd.DataFrame:
         import pandas as pd
 
@@ -151,7 +161,11 @@ class Residuals(BySequence):
 
 
 class Draws(ByName):
-    """`draws[name][i]` is `[n, T_i, ...]`: n samples for sequence i, drawn jointly."""
+    """`draws[name][i]` is `[n, T_i, ...]`: n samples for sequence i, drawn jointly. A static
+    variable has `[n, ...]`."""
+
+    def __init__(self, values: Mapping[Variable, list[Tensor]]) -> None:
+        super().__init__(_timeless(values, (slice(None), -1)))
 
 
 class Forecast(BySequence):
@@ -178,3 +192,8 @@ class Forecast(BySequence):
             torch.from_numpy(np.quantile(each.cpu().numpy(), ends, axis=0)).to(each.device)
             for each in self.samples[variable]
         ]
+
+
+def _timeless(values: Mapping[Variable, list[Tensor]], step: Any) -> dict[Variable, list[Tensor]]:
+    """The same results, with those of static variables taken at one `step`."""
+    return {v: [x[step] for x in each] if v.static else each for v, each in values.items()}

@@ -84,6 +84,12 @@ def _simulate_group(engine: Engine, group: list[CPD], timeline: Timeline, start:
             )
         target.copy_(drawn)
 
+    if (child := group[0].child).static:  # it has no past, and so is alone in its group
+        if not start:
+            draw(group[0], steady[child], range(1))
+        timeline[child][:] = timeline[child][max(start - 1, 0)].clone()
+        return
+
     rest = range(min(start + max(cpd.order for cpd in group), steps), steps)
     for row in range(start, rest.start):
         for cpd in group:
@@ -94,8 +100,10 @@ def _simulate_group(engine: Engine, group: list[CPD], timeline: Timeline, start:
     if not any(ref.variable in steady for cpd in group for ref in cpd.parents):
         for cpd in group if rest else ():
             draw(cpd, steady[cpd.child], rest)
-    elif all(map(can_compile, steady.values())) and compiles_simulation(
-        engine.backend, engine.device, len(rest) * len(group)
+    elif (
+        all(map(can_compile, steady.values()))
+        and compiles_simulation(engine.backend, engine.device, len(rest) * len(group))
+        and not any(timeline[v][start:].isnan().any() for cpd in group for v, _ in cpd.parents)
     ):
         loop = Simulation(steady, timeline, noise)
         native.run(loop.source, rest.start, rest.stop, count, *loop.arrays)

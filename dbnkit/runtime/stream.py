@@ -71,8 +71,9 @@ class Stream:
         """Take the next step and return the filtered beliefs.
 
         `values` holds a state or a `[channels]` vector for each variable, with a leading axis
-        `[n]` if there are n sequences. NaN, None or -1 marks a missing value. A step that
-        raises an error leaves the stream as it was.
+        `[n]` if there are n sequences. NaN, None or -1 marks a missing value. A static variable
+        is given at the first step, and may be repeated or left out afterwards. A step that raises
+        an error leaves the stream as it was.
         """
         turn = self._filter.advance(values)
         self._total = self._total + turn.gain

@@ -12,7 +12,7 @@ from dbnkit.network.factors import Pattern
 from dbnkit.network.observations import Observations, Rows, gates, has_gaps, runs_end
 from dbnkit.network.soft import Likelihoods, Soft
 from dbnkit.network.spelling import suggestion, warn_of_slips
-from dbnkit.network.values import MISSING, Columns, as_one_row, encode, encode_soft, find
+from dbnkit.network.values import MISSING, Columns, as_one_row, departs, encode, encode_soft, find
 from dbnkit.network.variables import Continuous, Discrete, Variable, is_derived
 from dbnkit.runtime.engine import Engine, age_states
 
@@ -32,7 +32,7 @@ class Window:
         net = engine.net
         self._engine, self._n, self.time = engine, n, 0
         self._variables = list(net.variables.values())
-        self._gates = gates(net)
+        self._gates, self._static = gates(net), any(v.static for v in self._variables)
         self._counters = [variable for variable in self._variables if is_derived(variable)]
         self._held = {gate: net.held_by(gate) for gate in self._gates}
         self._depths = dict.fromkeys(self._variables, 0)
@@ -150,6 +150,8 @@ class Window:
         now: Columns = {}
         for variable in self._variables:
             raw = find(variable, values, place)
+            if raw is None and variable.static and self.time:
+                continue
             if raw is None and variable.name not in values and not variable.hidden:
                 if (
                     not is_derived(variable)
@@ -182,14 +184,24 @@ class Window:
                     f"{variable.name!r} has {len(now[variable])} values in {place}, which follows "
                     f"{count} sequences."
                 )
-            if (variable in net.inputs or is_derived(variable)) and has_gaps(
-                variable, now[variable]
-            ):
+            needed = variable in net.inputs and not (variable.static and self.time)
+            if (needed or is_derived(variable)) and has_gaps(variable, now[variable]):
                 raise DataError(
                     f"{variable.name!r} is missing in {place}, and cannot be summed over."
                 )
         warn_of_slips(net, values, self._spelt, stacklevel=6)
-        return now
+        return self._with_static(now, place) if self.time and self._static else now
+
+    def _with_static(self, now: Columns, place: str) -> Columns:
+        """Static variables keep the values of the first step. Later steps may only repeat them."""
+        first = {v: column[-1] for v, column in self._columns.items() if v.static}
+        for v in (variable for variable in now if variable.static):
+            if v not in first or departs(now[v], first[v]).any():
+                raise DataError(
+                    f"{v.name!r} is static, but has a new value in {place}. Give it at the first "
+                    "step, and later repeat it or leave it out."
+                )
+        return {v: values for v, values in now.items() if not v.static} | first
 
     def _underived(self, counter: Variable) -> bool:
         return all(held.hidden for held in self._engine.net.held_by(counter))

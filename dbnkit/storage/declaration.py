@@ -37,10 +37,7 @@ def describe(net: DBN) -> dict[str, Any]:
 
 def rebuild(declaration: dict[str, Any], classes: Iterable[type] = ()) -> DBN:
     """The network as it was declared. `classes` take precedence over others of their names."""
-    variables = {
-        each["name"]: _VARIABLES[each["kind"]](each["name"], each["size"], each["hidden"])
-        for each in declaration["variables"]
-    }
+    variables = {each["name"]: _build_variable(each) for each in declaration["variables"]}
     preferred = {kind.__qualname__: kind for kind in classes}
 
     def build(node: Any) -> Any:
@@ -67,10 +64,16 @@ def rebuild(declaration: dict[str, Any], classes: Iterable[type] = ()) -> DBN:
     return DBN(*build(declaration["cpds"]), inputs=[variables[n] for n in declaration["inputs"]])
 
 
+def _build_variable(entry: dict[str, Any]) -> Variable:
+    static = {"static": True} if entry.get("static") else {}
+    return _VARIABLES[entry["kind"]](entry["name"], entry["size"], entry["hidden"], **static)
+
+
 def _describe_variable(variable: Any) -> dict[str, Any]:
     size = variable.limit if isinstance(variable, Counter) else variable.labels or variable.size
     kind = type(variable).__name__
-    return {"kind": kind, "name": variable.name, "size": size, "hidden": variable.hidden}
+    entry = {"kind": kind, "name": variable.name, "size": size, "hidden": variable.hidden}
+    return entry | ({"static": True} if variable.static else {})
 
 
 def _describe(value: Any, owner: Parametrised) -> Any:

@@ -165,7 +165,10 @@ class Explainer:
 
     def _value(self, ref: Ref, step: int) -> np.ndarray:
         if ref.variable.hidden:
-            return self._beliefs[ref.variable.name][0][step - ref.lag].argmax().cpu().numpy()
+            belief = self._beliefs[ref.variable.name][0]
+            return (
+                (belief if ref.variable.static else belief[step - ref.lag]).argmax().cpu().numpy()
+            )
         value = self._steps.values[ref.variable][step - ref.lag]
         return np.nan_to_num(value) if ref.continuous else np.maximum(value, 0)
 

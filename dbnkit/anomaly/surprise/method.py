@@ -85,9 +85,9 @@ class Surprise(Method):
 
     def fit(self, model: Model | None, data: Sequences) -> None:
         assert model is not None
-        if all(cpd.child.hidden for cpd in model.net):
+        if all(cpd.child.hidden or cpd.child.static for cpd in model.net):
             raise DeclarationError(
-                "Every variable is hidden, so nothing can surprise. Observe one."
+                "Every variable is hidden or static, so nothing can surprise. Observe one."
             )
         self.reference, self.calibration = train(
             model, _checked(model, data), self.codebook, self.max_iter, self.seed

@@ -58,8 +58,8 @@ Prediction = dict[Variable, Terms]
 
 def watched(net: DBN) -> list[Variable]:
     """The variables that are scored, in the order in which they are revealed. An observed counter
-    is scored with the variable that it holds."""
-    observed = (cpd.child for cpd in net.ancestral() if not cpd.child.hidden)
+    is scored with the variable that it holds. A static variable is taken as given."""
+    observed = (c.child for c in net.ancestral() if not (c.child.hidden or c.child.static))
     own = (variable for variable in observed if owner(net, variable) == variable)
     return sorted(own, key=lambda variable: isinstance(variable, Continuous))
 
@@ -135,7 +135,7 @@ _STAGES: WeakKeyDictionary[Program, list[_Stage]] = WeakKeyDictionary()
 def _stages(net: DBN, program: Program) -> list[_Stage]:
     pattern, tables, stages = program.step.pattern, [*program.tables, *program.step.constants], []
     # Evidence says what was observed, rather than how latent variables behave.
-    unseen = [t for t in tables if t.real and not t.variable.hidden]
+    unseen = [t for t in tables if t.real and not (t.variable.hidden or t.variable.static)]
     unseen = [t for t in unseen if t.role == "seen" or t.variable not in pattern.sizes]
     for variable in watched(net):
         axes, own = (
@@ -160,9 +160,11 @@ def _reveal(turn: Turn, jitter: Mapping[Variable, np.ndarray]) -> Prediction:
     if program not in _STAGES:
         _STAGES[program] = _stages(net, program)
     stages, masses, found = _STAGES[program], list[Any](), []
+    given = any(table.variable.static for table in turn.tables)
     for stage in stages:
-        mass, belief = _predicted(turn, stage) if masses or stage.axes else (0.0, np.zeros(count))
-        masses.append(mass if masses else 0.0)
+        told = bool(masses) or given  # whether anything has been revealed yet
+        mass, belief = _predicted(turn, stage) if told or stage.axes else (0.0, np.zeros(count))
+        masses.append(mass if told else 0.0)
         cpd, known = net[stage.variable], None if stage.axes is None else belief
         rivals, mean = _rivals(turn, stage, known), np.empty((0, count))
         deviation = mean
