@@ -1,0 +1,118 @@
+"""The loops over time of Kim's filter and smoother, as plain Python for numba to compile.
+
+Each `loop` takes `count` sequences, of which sequence s has the steps from `starts[s]` up to
+`stops[s]`. With more than one regime, the filter calls the network's emitted discrete `step`.
+"""
+
+from __future__ import annotations
+
+import functools
+import inspect
+from typing import Any, NamedTuple
+
+from dbnkit.compiler.codegen import kalman_loops, numba_source, small_matrices
+from dbnkit.compiler.codegen.numba_source import Kernel
+from dbnkit.compiler.program import Program
+from dbnkit.compiler.text import execute
+from dbnkit.network.factors import Axes
+
+_MARK = "# The text from here on is what numba compiles.\n"
+_SHARED = "count, starts, stops, work, inputs, stages, states, offsets, transitions, beliefs"
+_FILTERS = f"{_SHARED}, values, emissions, shares, evidence, prior"
+
+_KALMAN_STEP = """\
+is_new = t == starts[s] or not is_like_the_last(t, values, states)
+            filter_step(
+                before, prior, part(transitions, stages[t] * STAGE, STAGE), emissions, offsets,
+                states[t], row(values, t, M), row(inputs, t, U), is_new,
+                row(beliefs, t, K * NORMAL), row(shares, t, K), row(evidence, t, K * K), work,
+            )"""
+
+# Fills `beliefs`, `shares` and `evidence`, for one regime.
+FILTER = f"""\
+def loop({_FILTERS}, nothing):
+    for s in range(count):
+        before = nothing
+        for t in range(starts[s], stops[s]):
+            {_KALMAN_STEP}
+            before = row(beliefs, t, NORMAL)
+"""
+
+# The braces are filled in by `numba_source`, and the brackets here.
+_SWITCHING_FILTER = f"""\
+def loop({_FILTERS}, scratch, alphas, pairs, marginal, innovations<arrays>{{arrays}}):
+    {{setup}}after = part(scratch, {{spare}}, {{outgoing}})
+    for s in range(count):
+        alpha = row(alphas, s, {{incoming}})
+        for t in range(starts[s], stops[s]):
+            before = row(beliefs, t - 1, K * NORMAL)<recurrences>
+            step(alpha, after, scratch{{arguments}})  # the innovations are still log 1
+            for entry in range(<entries>):
+                prior[pairs[entry]] = marginal[t * <entries> + entry]
+            {_KALMAN_STEP}
+            for entry in range(<entries>):
+                innovations[t * <entries> + entry] = evidence[t * K * K + pairs[entry]]
+            step(alpha, after, scratch{{arguments}})
+            rescale_logs(after, {{outgoing}})
+            for i in range({{outgoing}}):
+                alpha[i] = after[i]
+"""
+
+_RECURRENCE = """
+            table, cases = row(table_{0}, t, {1}), row(cases_{0}, t, {1})
+            recurrence(table, cases, {1}, logits_{0}, {2}, row(inputs, t, U), before, work)"""
+
+# Turns filtered `beliefs` into smoothed ones, or into draws, and may fill `joints`.
+SMOOTHER = f"""\
+def loop({_SHARED}, pairs, joints, wants_joints, noise, wants_draws):
+    for s in range(count):
+        for t in range(stops[s] - 1, starts[s] - 1, -1):
+            later = row(beliefs, t, K * NORMAL)
+            if wants_draws:
+                draw(later, row(noise, t, N), work)
+            if t > starts[s]:
+                smoother_step(
+                    row(beliefs, t - 1, K * NORMAL), later, row(pairs, t, K * K),
+                    part(transitions, stages[t] * STAGE, STAGE), offsets, states[t],
+                    row(inputs, t, U), row(joints, t, K * JOINT), wants_joints, work,
+                )
+"""
+
+
+class Sizes(NamedTuple):
+    """The constants of the loops, under the names that `kalman_loops.py` explains."""
+
+    N: int
+    M: int
+    U: int
+    K: int
+    S: int
+    DIAGONAL: bool
+    ROUNDING: float
+    AGREEMENT: float
+    KNOWN: float
+
+
+@functools.lru_cache(256)
+def library(sizes: Sizes) -> tuple[str, int]:
+    """The functions that the loops call, and how many numbers of `work` they need."""
+    constants = "".join(f"{name} = {value!r}\n" for name, value in sizes._asdict().items())
+    parts = (inspect.getsource(m).partition(_MARK)[2] for m in (small_matrices, kalman_loops))
+    text = f"from math import pi, sqrt\n\n{constants}{''.join(parts)}\n\n"
+    namespace: dict[str, Any] = execute(text, {"Array": None})
+    return text, namespace["WORK"]
+
+
+def switching_filter(program: Program, axes: Axes, recurrent: list[tuple[int, int]]) -> Kernel:
+    """`FILTER`, by turns with a steady program whose table of innovations has these `axes`.
+
+    Each `recurrent` table is given by its entries and its classes. The loop takes three arrays for
+    each, and after those the array `marginal` again and the program's tables.
+    """
+    function = program.forward_with(axes)
+    arrays = (f", table_{i}, cases_{i}, logits_{i}" for i in range(len(recurrent)))
+    lines = (_RECURRENCE.format(i, *sizes) for i, sizes in enumerate(recurrent))
+    template = _SWITCHING_FILTER.replace("<arrays>", "".join(arrays))
+    template = template.replace("<recurrences>", "".join(lines))
+    template = template.replace("<entries>", str(function.entries(axes)))
+    return numba_source.in_template(template, program, function, axes)

@@ -1,0 +1,150 @@
+"""The filter on a whole batch, and the tables that it hands to the discrete variables."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dbnkit.compiler.gaussian import columns
+from dbnkit.cpds.filtered import Innovations, Recurrence
+from dbnkit.cpds.potentials import Potential
+from dbnkit.cpds.special import large_empty
+from dbnkit.network.observations import Rows
+from dbnkit.network.variables import Ref, Variable
+from dbnkit.runtime.batch import Batch, Packed, Segment, Values, cast
+from dbnkit.runtime.state_space import compiled, kim
+from dbnkit.runtime.state_space.kalman import Normal, condition, predict
+from dbnkit.runtime.state_space.kim import Mixtures, collapse, from_logs, unpack
+from dbnkit.runtime.state_space.regimes import EmittedChain, by_pair, mean_of_logs, recurrence
+from dbnkit.runtime.state_space.system import Series, System, places, present_laws
+
+Tables = list[list[Tensor]]  # for each segment, what stands for each table of its program
+
+
+@dataclass
+class Filtered:
+    """The filter's results, with a row for each step. The last three are those of `Mixtures`."""
+
+    series: Series
+    system: System
+    beliefs: Tensor
+    shares: Tensor
+    evidence: Tensor
+
+    def before(self, steps: Tensor) -> Normal:
+        """`[steps, K]`: the beliefs of the step before. Before the first, z is 0."""
+        first = self.series.tensor(self.series.time == 0)[steps, None, None]
+        return unpack(self.beliefs[steps - self.series.stride].masked_fill(first, 0.0))
+
+    def state(self) -> Normal:
+        """`[steps]`: p(z[t] | data up to t)."""
+        return collapse(unpack(self.beliefs), from_logs(self.shares, 1)[0], 1)
+
+    def recurrence(self, potential: Recurrence) -> Tensor:
+        """Its table, `[*axes, steps]`."""
+        return mean_of_logs(self._recurrence(potential)[0])
+
+    def recurrence_statistics(self, potential: Recurrence, weights: Tensor) -> Any:
+        """Each cubature point is a case of the Softmax, weighted by how well it explains it."""
+        cpd, (logs, points) = potential.cpd, self._recurrence(potential)
+        weights = weights[..., None] * logs.softmax(-1)
+        felt = weights.abs() > 1e-12
+        cases = self.series.tensor(potential.cases)[..., None].expand_as(felt)[felt]
+        state = cases // (cpd.child.size * self.series.regimes)
+        discrete, points = iter(torch.unravel_index(state, (*cpd.parent_shape, 1))), points[felt]
+        parents = [
+            points[:, places(self.series.space, [ref])] if ref.continuous else next(discrete)
+            for ref in cpd.parents
+        ]
+        return cpd.statistics(weights[felt], cases % cpd.child.size, *parents)
+
+    def _recurrence(self, potential: Recurrence) -> tuple[Tensor, Tensor]:
+        steps, cases = map(self.series.tensor, (potential.rows.steps, potential.cases))
+        logits = self.system.logits[potential.cpd]
+        return recurrence(logits, self.series.inputs[steps], self.before(steps), cases)
+
+
+def run(batch: Batch, values: Values) -> Filtered:
+    """Filter under the present parameters. The batch's potentials then read the results."""
+    series = batch.series
+    system = System.of(series, present_laws(series.space))
+    found = mixtures(batch, system, discrete_tables(batch, values), series.compiled)
+    batch.data.filtered = Filtered(series, system, *found)
+    return batch.data.filtered
+
+
+def discrete_tables(batch: Batch, values: Values) -> Tables:
+    """All that Kim's filter needs of the discrete variables. With one regime, it needs nothing."""
+
+    def table(potential: Potential) -> Tensor:
+        if isinstance(potential, Innovations):  # which the filter will fill in
+            return batch.series.inputs.new_zeros(*potential.pairs.shape, potential.rows.count)
+        if isinstance(potential, Recurrence):  # with -1 where it is not scored
+            return potential.rows.to_rows(batch.tensor(potential.cases) + 1) - 1
+        return cast(values[potential], torch.float64)
+
+    return [
+        [
+            table(segment.shared[key])
+            if key.shared
+            else torch.cat([table(chunk.potentials[key]) for chunk in segment.chunks], -1)
+            for key in segment.program.tables
+        ]
+        for segment in batch.segments
+        if batch.series.regimes > 1
+    ]
+
+
+def mixtures(batch: Batch, system: System, tables: Tables, in_loops: bool) -> Mixtures:
+    """The filter itself, one segment after another. Only the last is worth compiling."""
+    series: Series = batch.series
+    steps, regimes, size = len(series.time), series.regimes, series.space.size
+    shapes = (steps, regimes, size + size**2), (steps, regimes), (steps, regimes, regimes)
+    found = Mixtures(*(large_empty(series.inputs, *shape) for shape in shapes))
+    if not tables:
+        if in_loops:
+            compiled.run_filter(series, system, found)
+        else:
+            _in_torch(series, system, found, Packed.of(series.starts, series.lengths), None)
+    alpha = series.inputs.new_zeros(len(series.lengths))
+    for time, (segment, given) in enumerate(zip(batch.segments, tables, strict=False)):
+        count = len(segment.sequences)  # the longest come first
+        starts, steady = series.starts[:count] + time, len(segment.layout.rows) > count
+        lengths = series.lengths[:count] - time if steady else np.ones_like(starts)
+        if steady and in_loops:
+            compiled.run_switching_filter(series, system, found, segment, given, alpha[..., :count])
+        else:
+            layout = Packed.of(starts, lengths)
+            chain = _chain(series, system, segment, given, layout, alpha)
+            _in_torch(series, system, found, layout, chain)
+            alpha = chain.alpha
+    return found
+
+
+def _in_torch(
+    series: Series, system: System, found: Mixtures, layout: Packed, chain: EmittedChain | None
+) -> None:
+    rows = series.tensor(layout.rows)
+    slices = rows.split(layout.sizes)
+    before = found.beliefs[slices[0] - 1]
+    before = before if series.time[layout.rows[0]] else torch.zeros_like(before)
+    parts = kim.run_filter(series, system, slices, unpack(before), chain)
+    for whole, part in zip(found, parts, strict=True):
+        whole[rows] = part
+
+
+def _chain(
+    series: Series, system: System, segment: Segment, given: list[Tensor], layout: Packed, alpha: Tensor
+) -> EmittedChain:
+    place = np.empty_like(series.time)
+    place[segment.layout.rows] = np.arange(len(layout.rows))
+    order = series.tensor(place[layout.rows])
+    pairs = list(zip(segment.program.tables, given, strict=True))
+    varying = (table[..., order].split(layout.sizes, -1) for key, table in pairs if not key.shared)
+    shared = [table for key, table in pairs if key.shared]
+    return EmittedChain(series, system, segment, shared, zip(*varying, strict=True), alpha)

@@ -1,0 +1,71 @@
+"""The smoother on a whole batch: first the regimes, and then the state.
+
+The regimes are smoothed by the ordinary forward-backward algorithm, with the filter's innovations
+as one more table. That is Kim's smoother, except that the way back from regime[t] to regime[t-1]
+takes y[t] into account too. `benchmarks/switching.py` measures what that gains.
+"""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import torch
+from torch import Tensor
+
+from dbnkit.cpds.filtered import Innovations
+from dbnkit.cpds.special import large_empty
+from dbnkit.runtime.batch import Packed
+from dbnkit.runtime.state_space import compiled, kim
+from dbnkit.runtime.state_space.filtering import Filtered
+from dbnkit.runtime.state_space.kalman import Normal
+from dbnkit.runtime.state_space.kim import collapse, pack, unpack
+from dbnkit.runtime.state_space.regimes import by_pair
+
+if TYPE_CHECKING:
+    from dbnkit.runtime.inference import Inference
+
+
+class Smoothed(NamedTuple):
+    """Given all the data, `[steps, K, ...]`: the probability of each regime, and under it the
+    belief about z[t], and maybe that about z[t-1] and z[t] joined."""
+
+    shares: Tensor
+    beliefs: Normal
+    joints: Normal | None
+
+    def state(self) -> Normal:
+        """`[steps]`: p(z[t] | all data)."""
+        return collapse(self.beliefs, self.shares / self.shares.sum(1, keepdim=True), 1)
+
+
+def regime_pairs(inference: Inference) -> Tensor:
+    """`[steps, K, K]`: p(regime[t-1], regime[t] | all data)."""
+    series = inference.batch.series
+    pairs = series.inputs.new_ones(len(series.time), series.regimes, series.regimes)
+    wanted = [each for each in inference.batch.potentials() if isinstance(each, Innovations)]
+    for potential, posterior in inference.expected_counts(wanted) if series.regimes > 1 else ():
+        assert isinstance(potential, Innovations)
+        steps, places = series.tensor(potential.rows.steps), series.tensor(potential.pairs)
+        pairs[steps] = by_pair(posterior, places, series.regimes, 0.0)
+    return pairs
+
+
+@torch.no_grad()
+def smooth(
+    filtered: Filtered, pairs: Tensor, joint: bool = False, noise: Tensor | None = None
+) -> Smoothed:
+    """With white `noise`, `[steps, n]`, each belief is a draw of the state instead."""
+    series, system, size = filtered.series, filtered.system, filtered.series.space.size
+    beliefs = large_empty(pairs, *filtered.beliefs.shape).copy_(filtered.beliefs)
+    joints = large_empty(pairs, *pairs.shape[:2], 2 * size + 4 * size**2) if joint else None
+    if series.compiled:
+        compiled.run_smoother(series, system, beliefs, pairs, joints, noise)
+    else:
+        layout = Packed.of(series.starts, series.lengths)
+        slices = series.tensor(layout.rows).split(layout.sizes)
+        kim.run_smoother(series, system, slices, beliefs, pairs, joints, noise)
+    if joints is not None:  # before the first step, z is 0
+        first, pad = series.tensor(series.starts), torch.nn.functional.pad
+        mean, covariance = unpack(beliefs[first])
+        joints[first] = pack(Normal(pad(mean, (size, 0)), pad(covariance, (size, 0, size, 0))))
+    return Smoothed(pairs.sum(1), unpack(beliefs), None if joints is None else unpack(joints))
