@@ -18,7 +18,9 @@ if TYPE_CHECKING:
     from dbnkit.cpds.countdown import Countdown
     from dbnkit.cpds.deterministic import Deterministic
     from dbnkit.cpds.gaussian import Gaussian
+    from dbnkit.cpds.glm import GLM
     from dbnkit.cpds.hold import Hold
+    from dbnkit.cpds.rate_matrix import RateMatrix
     from dbnkit.cpds.softmax import Softmax
     from dbnkit.data import Sequences, read
     from dbnkit.errors import (
@@ -53,7 +55,9 @@ _MEMBERS = {
     "cpds.countdown": ["Countdown"],
     "cpds.deterministic": ["Deterministic"],
     "cpds.gaussian": ["Gaussian"],
+    "cpds.glm": ["GLM"],
     "cpds.hold": ["Hold"],
+    "cpds.rate_matrix": ["RateMatrix"],
     "cpds.softmax": ["Softmax"],
     "data": ["Sequences", "read"],
     "errors": [
@@ -76,6 +80,7 @@ _HOMES = {name: module for module, names in _MEMBERS.items() for name in names}
 __all__ = [
     "CPD",
     "DBN",
+    "GLM",
     "Categorical",
     "CoherenceError",
     "Continuous",
@@ -91,6 +96,7 @@ __all__ = [
     "Hold",
     "Model",
     "ModelFileError",
+    "RateMatrix",
     "Sequences",
     "Soft",
     "Softmax",

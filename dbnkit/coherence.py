@@ -18,6 +18,7 @@ from dbnkit.cpds.countdown import Countdown
 from dbnkit.cpds.durations import Geometric
 from dbnkit.cpds.hold import Hold
 from dbnkit.cpds.parameters.constrained import Constrained
+from dbnkit.cpds.rate_matrix import RateMatrix
 from dbnkit.data.sequences import Sequences, along_time
 from dbnkit.errors import CoherenceError, DbnkitWarning
 from dbnkit.learning.coordinates import free_parameters
@@ -172,7 +173,9 @@ class _Trial:
 
     def _any_values(self, variable: Variable, count: int) -> Tensor:
         if isinstance(variable, Continuous):
-            return randomness.normal(count, variable.size)
+            chains = (cpd for cpd in self.net.modules() if isinstance(cpd, RateMatrix))
+            values = randomness.normal(count, variable.size)
+            return values.abs() if any(c.elapsed.variable == variable for c in chains) else values
         return randomness.integers(variable.size, count)
 
     def _any_input(self, variable: Variable, length: int) -> Tensor:

@@ -8,7 +8,8 @@ import itertools
 
 import numpy as np
 from scipy import stats
-from scipy.special import log_softmax, logsumexp
+from scipy.linalg import expm
+from scipy.special import expit, log_softmax, logit, logsumexp
 
 import dbnkit as dk
 
@@ -18,11 +19,17 @@ def log(probability):
         return np.log(probability)
 
 
-def law_of(cpd, state):
+def law_of(cpd, state, covariates=()):
     """P(duration = k) and P(duration >= k), as functions of k."""
 
     def at(name):
-        return getattr(cpd, name).numpy()[state]
+        value = getattr(cpd, name).numpy()[state]
+        if not len(covariates) or name not in ("rate", "mu", "stop"):
+            return value
+        shift = cpd.weights.numpy()[state] @ covariates
+        if name == "stop":
+            return expit(logit(value) + shift)
+        return value * np.exp(shift) if name == "rate" else value + shift
 
     match type(cpd.law).__name__:
         case "Poisson":
@@ -38,6 +45,27 @@ def law_of(cpd, state):
             probs = at("probs")
             return lambda k: probs[k - 1 : k].sum(), lambda k: probs[k - 1 :].sum()
     return lambda k: law.sf(k - 1) - law.sf(k), lambda k: law.sf(k - 1)
+
+
+def glm_log_prob(cpd, state, inputs, value):
+    eta = cpd.bias.numpy()[state] + cpd.weights.numpy()[state] @ inputs
+    mean, shape = np.exp(eta), getattr(cpd, "concentration", cpd.bias).numpy()[state]
+    match cpd.family:
+        case "poisson":
+            logs = stats.poisson.logpmf(value, mean)
+        case "negative_binomial":
+            logs = stats.nbinom.logpmf(value, shape, shape / (shape + mean))
+        case "bernoulli":
+            logs = stats.bernoulli.logpmf(value, expit(eta))
+        case "von_mises":
+            logs = stats.vonmises.logpdf(value, shape, eta)
+        case "gamma":
+            zero, positive = (
+                cpd.zero.numpy()[state],
+                stats.gamma.logpdf(value, shape, 0, mean / shape),
+            )
+            logs = np.where(value == 0, log(zero), log(1 - zero) + positive)
+    return logs[~np.isnan(value)].sum()
 
 
 class Enumeration:
@@ -136,7 +164,7 @@ class Enumeration:
         discrete = [(v, lag) for v, lag in cpd.given if not isinstance(v, dk.Continuous)]
         early = any(lag > time for _, lag in cpd.parents)
         if isinstance(cpd, dk.Countdown):
-            return self._countdown(cpd, tuple(path[v.name][time] for v, _ in discrete), path, time)
+            return self._countdown(cpd, path, time)
         if early and name not in path:
             return 0.0
         if early:
@@ -151,6 +179,12 @@ class Enumeration:
         if isinstance(cpd, dk.Softmax):
             logits = np.concatenate([[], *inputs]) @ cpd.weights.numpy()[state]
             return log_softmax(logits + cpd.bias.numpy()[state])[path[name][time]]
+        if isinstance(cpd, dk.RateMatrix):
+            others = tuple(s for s, (v, _) in zip(state, discrete, strict=True) if v != cpd.child)
+            matrix = expm(cpd.rates.numpy()[others] * inputs[0])
+            return log(max(matrix[path[name][time - 1], path[name][time]], 0))
+        if isinstance(cpd, dk.GLM):
+            return glm_log_prob(cpd, state, np.concatenate([[], *inputs]), self.data[name][time])
         if isinstance(cpd, dk.Gaussian):
             mean = cpd.mean.numpy()[state]
         else:
@@ -175,13 +209,16 @@ class Enumeration:
             filled = np.where(np.isnan(row), filled, row)
         return filled
 
-    def _law(self, cpd, state):
-        if (cpd, state) not in self._cache:
-            self._cache[cpd, state] = [functools.cache(f) for f in law_of(cpd, state)]
-        return self._cache[cpd, state]
+    def _law(self, cpd, path, time):
+        """That of a run which starts at this step."""
+        state = tuple(path[v.name][time] for v, _ in cpd.given if v.name in path)
+        inputs = tuple(x for v, _ in cpd.covariates for x in self._filled(v, time))
+        if (key := (cpd, state, inputs)) not in self._cache:
+            self._cache[key] = [functools.cache(f) for f in law_of(*key)]
+        return self._cache[key]
 
-    def _countdown(self, cpd, state, path, time):
-        exactly, at_least = self._law(cpd, state)
+    def _countdown(self, cpd, path, time):
+        exactly, at_least = self._law(cpd, path, time)
         limit, left = cpd.child.limit, path[cpd.child.name][time] + 1
         before = path[cpd.child.name][time - 1] + 1 if time else 1
         if before == 1:
@@ -193,7 +230,7 @@ class Enumeration:
         starts = [t for t in range(self.length) if self._ran_out(cpd.child, path, t)]
         total = 0.0
         for start, end in itertools.pairwise([*starts, self.length]):
-            exactly, at_least = self._law(cpd, tuple(path[v.name][start] for v, _ in cpd.given))
+            exactly, at_least = self._law(cpd, path, start)
             total += log((exactly if end < self.length else at_least)(end - start))
         return total
 

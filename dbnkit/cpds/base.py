@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,7 +13,7 @@ from torch import Tensor
 
 from dbnkit.cpds.parameters.constrained import Constrained
 from dbnkit.cpds.parametrised import Parametrised
-from dbnkit.cpds.potentials import Density, Potential, weighted_sum
+from dbnkit.cpds.potentials import Density, Potential, flat_state, weighted_sum
 from dbnkit.cpds.samplers import Custom, Sampler
 from dbnkit.errors import DbnkitWarning, DeclarationError, TooLargeError
 from dbnkit.network.factors import Factor, Gated, Pattern, Table
@@ -300,6 +300,16 @@ class CPD(Parametrised):
                 "discrete child with a lagged parent. Leave it out."
             )
         return None
+
+    def _state_and_inputs(self, given: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
+        """From the values of `given`: the flat state of the discrete ones, `[...]`, and the joined
+        channels of the continuous ones, `[..., channels]`."""
+        paired, zero = list(zip(self.given, given, strict=True)), self.centre.new_zeros(())
+        states = [value for ref, value in paired if not ref.continuous]
+        channels = [value for ref, value in paired if ref.continuous] or [zero.new_zeros(0)]
+        leading = torch.broadcast_shapes(*(each.shape[:-1] for each in channels))
+        inputs = torch.cat([each.expand(*leading, -1) for each in channels], -1)
+        return flat_state(states, self.parent_shape, zero.long()), inputs
 
     def _same_step_parents(self) -> list[Ref]:
         return [ref for ref in self.given if not ref.lag and not ref.continuous]

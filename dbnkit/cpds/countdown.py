@@ -13,17 +13,20 @@ from torch import Tensor
 
 from dbnkit.cpds.base import CPD, Given, Summary, non_negative
 from dbnkit.cpds.categorical import WEAK_PRIOR
-from dbnkit.cpds.durations import Law
+from dbnkit.cpds.duration_regression import RegressedLaw, RunsWithInputs
+from dbnkit.cpds.durations import Law, Parametric
 from dbnkit.cpds.parameters.constrained import Constrained
+from dbnkit.cpds.parameters.predictor import Predictor
 from dbnkit.cpds.parametrised import Parametrised
 from dbnkit.cpds.potentials import Potential, flat_state, grid
 from dbnkit.cpds.runs import LONGEST, Runs
-from dbnkit.cpds.samplers import Counting, Sampler, Tabular
+from dbnkit.cpds.samplers import Counting, Inverted, Sampler, Tabular
 from dbnkit.cpds.special import readable
 from dbnkit.errors import DeclarationError
 from dbnkit.network import randomness
 from dbnkit.network.factors import Axes, Cases, Factor, Gated, Link, Pattern, Pin, Table
 from dbnkit.network.observations import NO_ROWS, Rows
+from dbnkit.network.values import Columns
 from dbnkit.network.variables import Counter, Ref
 
 # A length, whether the run ends there or is only known to reach it, and the length that it had
@@ -43,24 +46,34 @@ class Countdown(CPD):
     keep their exact probabilities. Past it, the chance that a run ends stays at its value at the
     limit, so that no run is impossible and a geometric law is exact. See `tail_mass`.
 
+    Continuous parents x are covariates. They add `weights[s]` @ x to the log of the law's `rate`,
+    to its `mu`, or to the log-odds of its `stop`. A `Table` takes none.
+
     Args:
         counter: The child.
         law: One of `dbnkit.durations`. Its parameters can be reached through the Countdown.
-        given: Discrete parents of the same step, read when a run starts.
+        given: Discrete and continuous parents of the same step, read when a run starts.
         prior: The weight of an imagined run, for each state of the parents, of about the
             typical length. It gives a finite law to a state in which no run was seen to end.
+        weights: `[*discrete parents, channels of x]`.
+        ridge: The precision of a normal prior on the weights of the standardised channels.
     """
 
     _child_type = (Counter,)
-    _closed_form = True
     child: Counter
     typical: Tensor
 
     def __init__(
-        self, counter: Counter, law: Law, given: Given = (), *, prior: float = WEAK_PRIOR
+        self,
+        counter: Counter,
+        law: Law,
+        given: Given = (),
+        *,
+        prior: float = WEAK_PRIOR,
+        weights: Any = None,
+        ridge: float = 1e-4,
     ) -> None:
         super().__init__(counter, given)
-        self._require_discrete_parents("A law takes discrete parents only.")
         if not isinstance(law, Law):
             raise DeclarationError(
                 f"The law of {counter.name!r} must be one of dbnkit.durations, such as "
@@ -68,25 +81,44 @@ class Countdown(CPD):
             )
         if any(ref.lag for ref in self.given):
             raise DeclarationError(f"The law of {counter.name!r} takes same-step parents only.")
+        if not isinstance(law, Parametric):
+            self._require_discrete_parents("A Table takes none. Use a law with a formula.")
         self.prior = non_negative(prior, self._title("prior"))
+        self.ridge = non_negative(ridge, self._title("ridge"))
+        self.covariates = tuple(ref for ref in self.given if ref.continuous)
+        self._closed_form = not self.covariates
         self.register_buffer("typical", torch.tensor(5.0, dtype=torch.float64))
         self._check_size(counter.limit or 1)
         law.attach(counter, self.parent_shape)
         self.law = law
+        if self.covariates:
+            default = torch.zeros(self._check_size(len(self.centre)))
+            parameter = Constrained(self._title("weights"), self.parent_shape, default)
+            self.declare("weights", parameter, weights)
+        elif weights is not None:
+            raise DeclarationError(f"{self._title('weights')} need a continuous parent. Give one.")
 
     @property
     def tail_mass(self) -> Tensor:
-        """P(duration > limit), `[*parents]`: the share of runs that the tail rule approximates."""
+        """P(duration > limit), `[*parents]`: the share of runs that the tail rule approximates.
+        Any covariates are at their training means."""
         state = np.arange(np.prod(self.parent_shape, dtype=int))
         if not self.child.hidden:
             return self.typical.new_zeros(self.parent_shape)
-        beyond = self.law.log_survival(state, np.full_like(state, self.child.size + 1))
+        beyond = self.law_at().log_survival(state, np.full_like(state, self.child.size + 1))
         return beyond.detach().exp().view(self.parent_shape)
 
     def __repr__(self) -> str:
         given = f" | {', '.join(map(repr, self.given))}" if self.given else ""
         law = f", {self.law!r}" if "law" in self._modules else ""
         return f"Countdown({Ref(self.child)!r}{given}{law})"
+
+    def law_at(self, inputs: np.ndarray | None = None) -> Law | RegressedLaw:
+        """The law of n runs whose covariates are `[n, C]`, by default the training means."""
+        if not (self.covariates and isinstance(self.law, Parametric)):
+            return self.law
+        means = np.full(len(self.centre), np.nan)
+        return RegressedLaw(self.law, self._predictor, means if inputs is None else inputs)
 
     def factors(self, pattern: Pattern) -> list[Factor | Gated]:
         if self.child.hidden:
@@ -100,6 +132,8 @@ class Countdown(CPD):
     def sampler(self, time: int, steps: int) -> Sampler:
         """The last state of its table stands for all longer runs too. For an observed counter,
         the table goes on until those are negligible, or would outlast the simulation."""
+        if self.covariates:
+            return Inverted((*self.given, self.child.prev), self._draw_next)
         state, hidden = np.arange(np.prod(self.parent_shape, dtype=int)), self.child.hidden
         size = self.child.size if hidden else min(64, steps + 1)
         while not hidden and size <= steps and self._likely_beyond(state, size):
@@ -116,7 +150,8 @@ class Countdown(CPD):
     ) -> None:
         """Draw the true length of each run that an observed counter's sampler began in the last
         state of its table, from row `start` on. `left` and `parents` are `[steps, count]`."""
-        assert isinstance(sampler, Counting)
+        if not isinstance(sampler, Counting):  # it draws whole lengths
+            return
         top = sampler.lengths.probs.shape[1] - 1
         began = torch.cat([torch.ones_like(left[:1]).bool(), left[:-1] == 0]) & (left == top)
         if readable(left) and began[start:].any():
@@ -125,14 +160,19 @@ class Countdown(CPD):
             more = self.draw_rest(states, np.full(int(began.sum()), top))
             left += torch.zeros_like(left).masked_scatter(began, left.new_tensor(more)).cumsum(0)
 
-    def draw_rest(self, parents: list[np.ndarray], age: np.ndarray) -> np.ndarray:
-        """Sample the counter's state in runs that started `age` steps ago, by bisection."""
-        state = flat_state(parents, self.parent_shape, np.zeros_like(age))
+    def draw_rest(
+        self, parents: list[np.ndarray], age: np.ndarray, noise: np.ndarray | None = None
+    ) -> np.ndarray:
+        """Sample the counter's state in runs that started `age` steps ago, by bisection. Any
+        `noise` is standard exponential."""
+        state, inputs = self._split(parents, np.zeros_like(age))
+        law = self.law_at(inputs)
 
         def log_survival(length: np.ndarray) -> np.ndarray:
-            return self.law.log_survival(state, length).cpu().numpy()
+            return law.log_survival(state, length).cpu().numpy()
 
-        level = log_survival(age + 1) - randomness.exponential(len(age)).numpy()
+        noise = randomness.exponential(len(age)).numpy() if noise is None else noise
+        level = log_survival(age + 1) - noise
         low, high = age + 1, age + 2
         while (short := (log_survival(high) > level) & (high < LONGEST)).any():
             high = np.where(short, 2 * high, high)
@@ -143,21 +183,33 @@ class Countdown(CPD):
         return low - age - 1
 
     def expected_log_prob(self, statistics: Runs) -> Tensor:
-        return self.law.log_likelihood(statistics)
+        return self.law_at().log_likelihood(statistics)
 
     def log_prior(self) -> Tensor:
-        return self.expected_log_prob(self._pseudo_runs())
+        imagined = self.expected_log_prob(self._pseudo_runs())
+        return imagined + self._predictor.log_prior() if self.covariates else imagined
 
     def maximize(self, statistics: Runs) -> None:
-        self.law.maximize(statistics + self._pseudo_runs())
+        self.law_at().maximize(statistics + self._pseudo_runs())
+
+    def unsolved(self) -> list[torch.nn.Parameter]:
+        if not self.covariates:
+            return super().unsolved()
+        return [] if self._predictor.solvable else self.own_parameters()
+
+    def natural_step(self, parameter: Constrained, step: Tensor) -> dict[Constrained, Tensor]:
+        return (self._predictor if self.covariates else super()).natural_step(parameter, step)
 
     def adapt(self, summary: Summary) -> None:
+        super().adapt(summary)
         self.start_near(summary.run_length[self.child])
         self.typical.fill_(summary.run_length[self.child])
 
     def start_near(self, length: float, afresh: bool = False) -> None:
         """Aim the parameters that nobody chose, or all learnable ones, at this mean length."""
         mean = self.typical.new_full((int(np.prod(self.parent_shape)),), max(length, 1.5))
+        if afresh and self.covariates and self.constrained("weights").raw.requires_grad:
+            self.constrained("weights").assign(self.weights * 0)
         for name, value in self.law.match(mean, mean**2 / 2).items():
             parameter = self.law.constrained(name)
             if afresh and parameter.raw.requires_grad:
@@ -182,7 +234,38 @@ class Countdown(CPD):
 
     def locate(self, name: str) -> tuple[Parametrised, str] | None:
         law = self._modules.get("law")
-        return law.locate(name) if isinstance(law, Law) else None
+        return super().locate(name) or (law.locate(name) if isinstance(law, Law) else None)
+
+    @property
+    def _predictor(self) -> Predictor:
+        first, *others = self.law.slots
+        ceilings = {self.law.constrained(k): self.law.ceilings.get(k, np.inf) for k in others}
+        offset, weights = self.law.constrained(first), self.constrained("weights")
+        return Predictor(offset, weights, ceilings, self.centre, self.scale, self.ridge)
+
+    def _split(self, parents: list[Any], zero: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+        """The flat state of the discrete parents, and `[n, C]` of any covariates."""
+        paired = list(zip(self.given, parents, strict=True))
+        state = flat_state([x for ref, x in paired if not ref.continuous], self.parent_shape, zero)
+        if not self.covariates:
+            return state, None
+        channels = [x for ref, x in paired if ref.continuous]
+        count = max(state.shape[-1], *map(len, channels))
+        return state, np.hstack([np.broadcast_to(x, (count, x.shape[1])) for x in channels])
+
+    def _draw_next(self, uniforms: Tensor, *parents: Tensor) -> Tensor:
+        """The next state of `[n]` counters with covariates. Their own last state comes last."""
+        *given, left = (each.cpu().numpy() for each in parents)
+        noise, after, top = -np.log1p(-uniforms.cpu().numpy()), left - 1, LONGEST
+        if self.child.hidden and (waiting := left == (top := self.child.size - 1)).any():
+            state, inputs = self._split([x[waiting] for x in given], left[waiting] * 0)
+            at, past = (
+                self.law_at(inputs).log_survival(state, state * 0 + top + k) for k in (1, 2)
+            )
+            after[waiting] += noise[waiting] > (at - past).cpu().numpy()
+        if (new := left == 0).any():
+            after[new] = self.draw_rest([x[new] for x in given], left[new], noise[new]).clip(0, top)
+        return torch.from_numpy(after).to(uniforms.device)
 
     def _implied_parents(self) -> tuple[Ref, ...]:
         return (self.child.prev,)
@@ -195,7 +278,7 @@ class Countdown(CPD):
             starts = np.append(np.flatnonzero(rows.data.ran_out[self.child]), len(rows.data.time))
             end = starts[np.searchsorted(starts, rows.steps, "right")]
             ended = rows.data.time[end % len(rows.data.time)] > 0
-            parents = [grid(ref, axes, pattern, rows) for ref in self.given]
+            parents = [_read(ref, axes, pattern, rows) for ref in self.given]
             return _Lengths(self, rows, parents, (end - rows.steps, ended, 1))
 
         axes = pattern.axes(*self.given)
@@ -206,10 +289,7 @@ class Countdown(CPD):
 
         def read(rows: Rows) -> tuple[list[np.ndarray], np.ndarray, np.ndarray]:
             at_start = rows.data.at_run_start[self.child]
-            parents = [
-                grid(ref, axes, pattern, rows) if ref in axes else rows.read(ref, at_start)
-                for ref in before
-            ]
+            parents = [_read(ref, axes, pattern, rows, at_start) for ref in before]
             return parents, rows.read(self.child.prev, rows.data.age), rows.ran_out(self.child)
 
         def bind(rows: Rows) -> Potential:
@@ -228,7 +308,7 @@ class Countdown(CPD):
             return logs.unflatten(-1, (-1, 2)).numpy().copy()
 
         def quick(rows: Rows) -> np.ndarray | None:
-            if rows.count > 1:
+            if rows.count > 1 or self.covariates:
                 return None
             parents, age, ended = read(rows)
             seen = (p.item() for p, ref in zip(parents, before, strict=True) if ref not in axes)
@@ -282,7 +362,7 @@ class Countdown(CPD):
         shared = all(map(pattern.is_latent, parents))
 
         def bind(rows: Rows) -> Potential:
-            states = [grid(ref, axes, pattern, rows) for ref in parents]
+            states = [_read(ref, axes, pattern, rows) for ref in parents]
             happened = outcome(grid(own, axes, pattern, rows) if own else None)
             return _Lengths(self, None if shared else rows, states, happened)
 
@@ -294,8 +374,17 @@ class Countdown(CPD):
         return not readable(beyond) or bool(beyond.max() > -45)
 
     def _pseudo_runs(self) -> Runs:
-        runs = self.law.pseudo_runs(float(self.typical))
+        runs = self.law_at().pseudo_runs(float(self.typical))
         return replace(runs, weight=runs.weight * self.prior)
+
+
+def _read(
+    ref: Ref, axes: Axes, pattern: Pattern, rows: Rows, columns: Columns | None = None
+) -> np.ndarray:
+    """A parent's values for a table, from any `columns`. A covariate's gaps are filled."""
+    if ref in axes:
+        return grid(ref, axes, pattern, rows)
+    return rows.read(ref, columns or (rows.data.carried if ref.continuous else None))
 
 
 class _Lengths(Potential):
@@ -307,7 +396,10 @@ class _Lengths(Potential):
         self, cpd: Countdown, rows: Rows | None, parents: list[Any], outcome: Outcome
     ) -> None:
         self.cpd, self.rows = cpd, rows
-        state = flat_state(parents, cpd.parent_shape, np.zeros(1, np.int64))
+        state, self.inputs = cpd._split(parents, np.zeros(1, np.int64))
+        if self.inputs is not None:  # no two steps are alike, so each has states of its own
+            state, step = np.broadcast_arrays(state, np.arange(len(self.inputs)))
+            true_state, state = state.ravel(), np.arange(state.size).reshape(state.shape)
         state, length, ended, reached = np.broadcast_arrays(state, *outcome)
         keys = np.stack([(state * LONGEST + length) * 2 + ended, (state * LONGEST + reached) * 2])
         # Sorting the runs that ended to the back lets one call of the law serve each kind.
@@ -315,12 +407,17 @@ class _Lengths(Potential):
         self.state, self.length = np.divmod(distinct % 2**61 // 2, LONGEST)
         self.ended = distinct % 2 == 1
         self.cases = inverse.reshape(keys.shape)
+        if self.inputs is not None:
+            self.state, self.inputs = true_state[self.state], self.inputs[step.ravel()[self.state]]
 
     def evaluate(self) -> Tensor:
-        law, ended = self.cpd.law, self.ended
-        logs = law.log_survival(self.state[~ended], self.length[~ended])
+        def law(chosen: np.ndarray) -> Law | RegressedLaw:
+            return self.cpd.law_at(None if self.inputs is None else self.inputs[chosen])
+
+        ended = self.ended
+        logs = law(~ended).log_survival(self.state[~ended], self.length[~ended])
         if ended.any():
-            logs = torch.cat([logs, law.log_prob(self.state[ended], self.length[ended])])
+            logs = torch.cat([logs, law(ended).log_prob(self.state[ended], self.length[ended])])
         happened, given = torch.from_numpy(self.cases).to(logs.device)
         values = logs[happened] - logs.nan_to_num(neginf=0.0)[given]
         return self.rows.to_rows(values) if self.rows else values
@@ -329,4 +426,5 @@ class _Lengths(Potential):
         mass = (self.rows.to_steps(weights) if self.rows else weights).flatten().cpu().numpy()
         happened, given = (np.bincount(i.ravel(), mass, len(self.state)) for i in self.cases)
         informative = (self.length > 1) | self.ended  # that a run reached length 1 says nothing
-        return Runs(self.state, self.length, self.ended, (happened - given) * informative)
+        runs = self.state, self.length, self.ended, (happened - given) * informative
+        return Runs(*runs) if self.inputs is None else RunsWithInputs(*runs, self.inputs)

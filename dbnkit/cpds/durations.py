@@ -107,6 +107,17 @@ class Parametric(Law):
     def log_survival(self, state: np.ndarray, length: np.ndarray) -> Tensor:
         return self._at_least(self._tensor(length), int(length.max(initial=1)), *self._at(state))
 
+    def log_each(self, length: np.ndarray, ended: bool, *free: Tensor) -> Tensor:
+        """`log_prob` if the runs `ended`, and else `log_survival`, where each run has parameters
+        of its own: `free` has their unconstrained forms, each of which broadcasts to `length`."""
+        values = [
+            self.constrained(name).decode(raw).clamp_max(self.ceilings.get(name, math.inf))
+            for name, raw in zip(self.slots, free, strict=True)
+        ]
+        if ended:
+            return self._exactly(self._tensor(length), *values)
+        return self._at_least(self._tensor(length), int(length.max(initial=1)), *values)
+
     def maximize(self, runs: Runs) -> None:
         """Newton's method on the free form of the parameters, for all states side by side. It
         starts from the present values or from the matched moments, whichever fit better."""

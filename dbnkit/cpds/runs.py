@@ -28,7 +28,7 @@ class Runs:
         return Runs(state, length, distinct % 2 == 1, np.bincount(which, both.weight, len(state)))
 
     def then(self, other: Runs) -> Runs:
-        return Runs(
+        return type(self)(
             *map(np.concatenate, zip(vars(self).values(), vars(other).values(), strict=True))
         )
 
@@ -38,4 +38,4 @@ class Runs:
         return self._where(used & self.ended), self._where(used & ~self.ended)
 
     def _where(self, chosen: np.ndarray) -> Runs:
-        return Runs(*(field[chosen] for field in vars(self).values()))
+        return type(self)(*(field[chosen] for field in vars(self).values()))

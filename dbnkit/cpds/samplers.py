@@ -9,6 +9,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 import torch
@@ -25,8 +26,9 @@ History = Callable[[Ref], Tensor]  # the `[...]` states or `[..., channels]` of 
 @dataclass
 class Sampler:
     """Its arrays have a first axis for the flat state s of the discrete `parents`. The channels of
-    the continuous ones, joined, are x."""
+    the continuous ones, joined, are x. One that calls back into its CPD is not `compilable`."""
 
+    compilable: ClassVar[bool] = True
     parents: tuple[Ref, ...]
 
     def noise(self, *shape: int) -> Tensor:
@@ -56,12 +58,25 @@ class Sampler:
 class Custom(Sampler):
     """A user's own `sample`, which makes its own noise."""
 
+    compilable = False
     sample: Callable[..., Tensor]
 
     def draw(self, history: History, noise: Tensor) -> Tensor:
         if not self.parents:
             return torch.stack([self.sample() for _ in noise])
         return self.sample(*map(history, self.parents))
+
+
+@dataclass
+class Seeded(Sampler):
+    """`sample(generator, shape, *parents)`, with a NumPy generator that the noise seeds."""
+
+    compilable = False
+    sample: Callable[..., Tensor]
+
+    def draw(self, history: History, noise: Tensor) -> Tensor:
+        generator = np.random.default_rng(int(noise.flatten()[0] * 2**53))
+        return self.sample(generator, noise.shape[:-1], *map(history, self.parents))
 
 
 @dataclass
@@ -109,6 +124,7 @@ class Logistic(Sampler):
 class Computed(Sampler):
     """A state from the law `log_probs(*parents)`, which is `[..., states]`."""
 
+    compilable = False
     log_probs: Callable[..., Tensor]
 
     def draw(self, history: History, noise: Tensor) -> Tensor:
@@ -173,6 +189,17 @@ class Counting(Sampler):
         left, top = history(self.last), self.lengths.probs.shape[1] - 1
         stays = (left == top) & (noise[..., 0] < self.stay[self.state(history, noise)])
         return torch.where(left == 0, self.lengths.draw(history, noise), left - 1 + stays)
+
+
+@dataclass
+class Inverted(Sampler):
+    """Whatever `invert(uniforms, *parents)` makes of one uniform number."""
+
+    compilable = False
+    invert: Callable[..., Tensor]
+
+    def draw(self, history: History, noise: Tensor) -> Tensor:
+        return self.invert(noise[..., 0], *map(history, self.parents))
 
 
 def ran_out_state(gate: Variable) -> int:

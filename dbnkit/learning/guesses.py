@@ -10,7 +10,9 @@ import numpy as np
 from numpy.random import Generator
 
 from dbnkit.cpds.base import CPD
+from dbnkit.cpds.categorical import Categorical
 from dbnkit.cpds.parameters.constrained import Constrained
+from dbnkit.cpds.rate_matrix import RateMatrix
 from dbnkit.learning import clusters
 from dbnkit.learning.relabel import MOST_STATES, RULED_OUT, Relabeller
 from dbnkit.learning.surrogate import Surrogate
@@ -138,10 +140,15 @@ def groups(
 def is_ordered(cpd: CPD) -> bool:
     """Whether its child is a chain with a state to which it cannot return."""
     cpd = getattr(cpd, "cpd", cpd)
-    if not (cpd.child.hidden and cpd.child.prev in cpd.given and cpd.locate("probs")):
+    discrete = [ref for ref in cpd.given if not ref.continuous]
+    if not (
+        isinstance(cpd, Categorical | RateMatrix)
+        and cpd.child.hidden
+        and cpd.child.prev in discrete
+    ):
         return False
-    allowed = cpd.constrained("probs")().numpy(force=True) > 0
-    allowed = np.moveaxis(allowed, cpd.given.index(cpd.child.prev), -2)
+    allowed = cpd.log_probs().exp().numpy(force=True) > 0
+    allowed = np.moveaxis(allowed, discrete.index(cpd.child.prev), -2)
     moves = allowed.reshape(-1, *allowed.shape[-2:]).any(0)
     return not moves.all() and not nx.is_strongly_connected(nx.DiGraph(moves))
 

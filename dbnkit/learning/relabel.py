@@ -17,6 +17,7 @@ from numpy.random import Generator
 from dbnkit.cpds.base import CPD
 from dbnkit.cpds.categorical import Categorical
 from dbnkit.cpds.parameters.constrained import Constrained
+from dbnkit.cpds.rate_matrix import RateMatrix
 from dbnkit.network.variables import Ref, Variable
 
 RULED_OUT = math.log(1e-4)  # what a count scores where the network allows none
@@ -108,13 +109,15 @@ def _term(cpd: CPD, states: dict[Variable, np.ndarray], free: Collection[Constra
 def _known_logs(cpd: CPD, parents: list[Ref], free: Collection[Constrained]) -> np.ndarray:
     """`[*parents, states]`."""
     shape = [ref.variable.size for ref in (*parents, Ref(cpd.child))]
-    if not isinstance(cpd, Categorical):
+    if not isinstance(cpd, Categorical | RateMatrix):
         return np.full(shape, np.nan)
-    others = tuple(axis for axis, ref in enumerate(cpd.given) if ref not in parents)
+    discrete = (ref for ref in cpd.given if not ref.continuous)
+    others = tuple(axis for axis, ref in enumerate(discrete) if ref not in parents)
     probs = cpd.log_probs().exp().numpy(force=True).mean(others)
     probs = np.expand_dims(probs, [i for i, ref in enumerate(parents) if ref not in cpd.given])
     logs = np.log(np.broadcast_to(probs, shape) + math.exp(RULED_OUT))
-    return np.where(probs > 0, np.nan, logs) if cpd.constrained("probs") in free else logs
+    learned = any(parameter in free for parameter in cpd.slots.values())
+    return np.where(probs > 0, np.nan, logs) if learned else logs
 
 
 def _log_likelihood(term: _Term, cells: np.ndarray, counts: np.ndarray) -> np.ndarray:

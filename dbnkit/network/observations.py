@@ -48,6 +48,11 @@ class Observations:
         columns = {v: np.concatenate([each[v] for each in sequences]) for v in sequences[0]}
         steps = np.arange(lengths.sum())
         data = cls(columns, steps - np.repeat(lengths.cumsum() - lengths, lengths), lengths)
+        for variable in {ref.variable for cpd in net for ref in cpd.parents if ref.continuous}:
+            values = columns[variable]
+            data.carried[variable] = (
+                _carry_forward(values, data.time) if data.gappy(variable) else values
+            )
         for gate in set(gates(net)).difference(latent):
             data.ran_out[gate] = data.time == 0
             data.ran_out[gate][1:] |= runs_end(net, gate, columns)[0]
@@ -55,12 +60,7 @@ class Observations:
                 start = np.maximum.accumulate(steps * data.ran_out[gate])
                 data.age[gate] = steps - start
                 observed = (v for v, _ in net[gate].given if v in columns)
-                data.at_run_start[gate] = {v: columns[v][start] for v in observed}
-        for variable in {ref.variable for cpd in net for ref in cpd.parents if ref.continuous}:
-            values = columns[variable]
-            data.carried[variable] = (
-                _carry_forward(values, data.time) if data.gappy(variable) else values
-            )
+                data.at_run_start[gate] = {v: (columns | data.carried)[v][start] for v in observed}
         return data
 
     def gappy(self, variable: Variable) -> bool:

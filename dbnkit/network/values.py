@@ -7,6 +7,7 @@ variable's value is repeated at every step, so that its children read it as they
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
 from typing import Any
@@ -170,7 +171,7 @@ def encode_static(net: DBN, variable: Variable, raw: Any, place: str) -> Columns
         shape = (variable.size,) if isinstance(variable, Continuous) else ()
         values = _as_array(variable, np.full(shape, np.nan) if raw is None else raw, place)
         rows = values[None] if values.shape in (shape, ()) else values
-        if not rows.size or rows[0].size != (shape or [1])[0]:
+        if not rows.size or rows[:1].size != math.prod(shape):
             raise DataError(
                 f"{variable.name!r} has shape {list(values.shape)} in {place}. It is static, so it "
                 f"must be {list(shape) or 'a single state'}."

@@ -75,14 +75,15 @@ def durations(
 
     Args:
         cpd: A `Countdown`, such as `net["duration"]`.
-        given: A state for each of its parents, such as `{"mode": 2}`.
+        given: A state for each of its discrete parents, such as `{"mode": 2}`. Covariates are taken
+            at their training means.
         paths: `[T_i]` for each sequence: the values of its first parent, observed or decoded.
             The histogram counts their runs in the given state, or all of them if the law has no
             parent. Each sequence's last run is cut off, and is left out.
         ax: Where to draw.
     """
     require(cpd, Countdown, "a Countdown, such as net['duration']")
-    chosen = _states(cpd, list(cpd.given), given)
+    chosen = _states(cpd, [ref for ref in cpd.given if not ref.continuous], given)
     state = np.ravel_multi_index(tuple(chosen.values()), cpd.parent_shape) if chosen else 0
     lengths = [length for path in paths for length in _run_lengths(path, chosen)]
 
@@ -93,7 +94,7 @@ def durations(
         edges = np.arange(0.5, max(lengths) + width, width).tolist()
         label = f"{len(lengths):,} runs"
         ax.hist(lengths, edges, density=True, color=SHADE, edgecolor="white", label=label)
-    probs = as_numpy(cpd.law.log_prob(np.full_like(grid, state), grid).exp())
+    probs = as_numpy(cpd.law_at().log_prob(np.full_like(grid, state), grid).exp())
     ax.plot(grid, probs, label=type(cpd.law).__name__, **next_line(ax))
     ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
     ax.set(xlabel="steps in a run", ylabel="probability")
@@ -140,6 +141,6 @@ def _reach(cpd: Countdown, state: int) -> int:
     """About the length that only one run in a hundred gets to."""
     lengths = np.unique(np.geomspace(2, cpd.law.longest or _LONGEST, 120).astype(np.int64))
     for length in lengths:
-        if cpd.law.log_survival(np.array([state]), np.array([length])).exp() < 0.01:
+        if cpd.law_at().log_survival(np.array([state]), np.array([length])).exp() < 0.01:
             break
     return int(length)

@@ -104,9 +104,10 @@ class Window:
             if doubt:
                 latent[gate] = age_states(int(age[-2:].max()) + 1)
             before = self._starts.get(gate, {})
+            now = recent | self._carried
             self._starts[gate] = {
                 v: self._push(
-                    before.get(v), np.where(ended, recent[v][-1], before.get(v, recent[v])[-1])
+                    before.get(v), np.where(ended, now[v][-1].T, before.get(v, now[v])[-1].T).T
                 )
                 for v, _ in net[gate].given
                 if v not in self._held[gate]

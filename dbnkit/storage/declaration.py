@@ -22,7 +22,7 @@ from dbnkit.network.variables import Continuous, Counter, Discrete, Ref, Variabl
 _OWN = "dbnkit"
 _OWN_MODULES = [
     *(f"cpds.{name}" for name in ("autoregression", "countdown", "deterministic", "gaussian")),
-    *("cpds.hold", "cpds.softmax", "models", "interop"),
+    *("cpds.glm", "cpds.hold", "cpds.rate_matrix", "cpds.softmax", "models", "interop"),
 ]
 _VARIABLES: dict[str, Any] = {kind.__name__: kind for kind in (Discrete, Continuous, Counter)}
 

@@ -46,10 +46,10 @@ def pardons_now(net: DBN, rows: Rows) -> list[Pardon]:
 
 @torch.no_grad()
 def _excess(cpd: Countdown, parents: dict[Variable, int], length: int) -> float:
-    """A parent that is not known is taken at its most favourable."""
-    known = (parents.get(variable, MISSING) for variable, _ in cpd.given)
+    """A parent that is not known is taken at its most favourable, and covariates at their means."""
+    known = (parents.get(ref.variable, MISSING) for ref in cpd.given if not ref.continuous)
     states = np.arange(math.prod(cpd.parent_shape)).reshape(cpd.parent_shape)
     states = np.ravel(states[tuple(slice(None) if state == MISSING else state for state in known)])
-    lengths = np.full_like(states, length)
-    hazard = (cpd.law.log_prob(states, lengths) - cpd.law.log_survival(states, lengths)).max()
+    law, lengths = cpd.law_at(), np.full_like(states, length)
+    hazard = (law.log_prob(states, lengths) - law.log_survival(states, lengths)).max()
     return max(0.0, float(-hazard.nan_to_num(0.0, neginf=0.0)) - math.log(cpd.typical))

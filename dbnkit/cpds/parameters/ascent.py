@@ -25,6 +25,18 @@ def ascend(objective: Callable[[], Tensor], tensors: Sequence[Tensor], steps: in
         _by_lbfgs(objective, tensors, steps)
 
 
+def uphill(slope: np.ndarray, curvature: np.ndarray) -> np.ndarray:
+    """Newton's steps, `[..., P]`, from the gradients and the `[..., P, P]` Hessians.
+
+    Taking the size of each bend turns a step uphill, also where the surface is no dome.
+    """
+    units = np.sqrt(abs(curvature.diagonal(0, -2, -1)))
+    units[units == 0] = 1.0
+    bends, axes = np.linalg.eigh(curvature / units[..., None, :] / units[..., None])
+    along = ((slope / units)[..., None, :] @ axes)[..., 0, :] / abs(bends).clip(1e-8)
+    return (axes @ along[..., None])[..., 0] / units
+
+
 def _by_newton(objective: Callable[[], Tensor], tensors: Sequence[Tensor], steps: int) -> bool:
     """Returns false if the curvature cannot be had, or leads nowhere."""
     for _ in range(steps):
@@ -34,11 +46,7 @@ def _by_newton(objective: Callable[[], Tensor], tensors: Sequence[Tensor], steps
             return False
         if not (math.isfinite(value) and np.isfinite(curvature).all() and np.isfinite(slope).all()):
             return False
-        # Taking the size of each bend turns the step uphill, also where the surface is no dome.
-        units = np.sqrt(abs(curvature.diagonal()))
-        units[units == 0] = 1.0
-        bends, axes = np.linalg.eigh(curvature / units / units[:, None])
-        step = axes @ (slope / units @ axes / abs(bends).clip(1e-8)) / units
+        step = uphill(slope, curvature)
         point, expected, enough = _flatten(tensors), slope @ step / 2, 1e-13 * (1 + abs(value))
         if expected < enough:
             return True

@@ -48,6 +48,10 @@ class Constrained(torch.nn.Module):
     def forward(self) -> Tensor:
         return self.decode(self._with_frozen(self.raw)).expand(self.shape)
 
+    def unconstrained(self) -> Tensor:
+        """`raw` at full shape, for a parameter that has one entry of it for each of its own."""
+        return self._with_frozen(self.raw).expand(self.shape)
+
     @property
     def frozen_entries(self) -> FrozenEntries | None:
         """The entries of `raw` that are frozen singly, if there are any."""
@@ -94,6 +98,10 @@ class Constrained(torch.nn.Module):
     def assign(self, value: Tensor) -> None:
         """Store a value that is known to be valid. Entries that are frozen singly stay."""
         self.raw.copy_(self._with_frozen(self.encode(self.once(value.to(self.raw)))))
+
+    @torch.no_grad()
+    def assign_unconstrained(self, raw: Tensor) -> None:
+        self.raw.copy_(self._with_frozen(self.once(raw)))
 
     @torch.no_grad()
     def freeze(self, where: Tensor, frozen: bool) -> None:
