@@ -8,6 +8,7 @@ nav:
   - Start: index.md
   - Models:
       - declaring.md
+      - structures.md
       - queries.md
       - fitting.md
       - uncertainty.md

@@ -21,22 +21,11 @@ SETS, SEQUENCES, STEPS = 20, 10, 200
 TOLERANCE = 0.01  # nats a step
 
 
-def gmm_hmm(states: int, components: int, channels: int) -> dk.DBN:
-    state = dk.Discrete("state", states, hidden=True)
-    component = dk.Discrete("component", components, hidden=True)
-    return dk.DBN(
-        dk.Categorical(state, [state.prev]),
-        dk.Categorical(component, [state]),
-        dk.Gaussian(dk.Continuous("sensors", channels), [state, component]),
-    )
-
-
-def masked_chain(moves: np.ndarray, channels: int, from_first: bool = False) -> dk.DBN:
+def masked_chain(moves: np.ndarray, channels: int) -> dk.DBN:
     """A chain that stays where it is, or makes one of the `moves`."""
     state, stays = dk.Discrete("state", len(moves), hidden=True), np.eye(len(moves))
-    initial = stays[0] if from_first else None
     return dk.DBN(
-        dk.Categorical(state, [state.prev], initial=initial, mask=stays + moves > 0),
+        dk.Categorical(state, [state.prev], mask=stays + moves > 0),
         dk.Gaussian(dk.Continuous("sensors", channels), [state]),
     )
 
@@ -59,8 +48,11 @@ FAMILIES: dict[str, Callable[[], dk.DBN]] = {
     "mode_var": partial(models.mode_var, 5, 3),
     "smm": partial(models.smm, 5),
     "var": partial(models.var, 3),
-    "gmm_hmm": partial(gmm_hmm, 3, 2, 2),
-    "left_to_right": partial(masked_chain, np.eye(6, k=1), 2, from_first=True),
+    "gmm_hmm": partial(models.gmm_hmm, 3, 2),
+    "glm_hmm": partial(models.glm_hmm, 3, 3, covariates=2),
+    "hmm_mixture": partial(models.hmm_mixture, 3, 2),
+    "left_to_right_hmm": partial(models.left_to_right_hmm, 6, 2),
+    "additive_factorial_hmm": partial(models.additive_factorial_hmm, 3, 3),
     "ring": partial(masked_chain, np.roll(np.eye(6), 1, 1), 2),
     "ladder": partial(masked_chain, np.eye(6, k=1) + np.eye(6, k=-1), 2),
 }
@@ -68,7 +60,8 @@ FAMILIES: dict[str, Callable[[], dk.DBN]] = {
 
 def randomise(net: dk.DBN, rng: np.random.Generator) -> dk.DBN:
     """Chains stay with a probability of 0.85 to 0.97, runs last 9 to 21 steps on average, means
-    have a deviation of 2 against noise of 1, and dynamics are rotations that shrink by 0.9."""
+    have a deviation of 2 against noise of 1, and dynamics are rotations that shrink by 0.9.
+    A GLM's biases have a deviation of 1, and its weights one of 0.5."""
     for outer in net:
         cpd = getattr(outer, "cpd", outer)
         if isinstance(cpd, dk.Countdown):
@@ -91,6 +84,11 @@ def randomise(net: dk.DBN, rng: np.random.Generator) -> dk.DBN:
             cpd.mean = rng.normal(0, 2, (*shape, size))
         elif isinstance(cpd, dk.VARGaussian):
             cpd.weights = 0.9 * np.linalg.qr(rng.normal(size=(*shape, size, size)))[0]
+        elif isinstance(cpd, dk.GLM):
+            cpd.bias = rng.normal(0, 1, cpd.bias.shape)
+            cpd.weights = rng.normal(0, 0.5, cpd.weights.shape)
+        elif hasattr(cpd, "effects"):
+            cpd.effects.data = torch.from_numpy(rng.normal(0, 2, cpd.effects.shape))
         else:
             cpd.mean.data = torch.from_numpy(rng.normal(0, 2, cpd.mean.shape))
             cpd.coefficients.data = torch.from_numpy(rng.uniform(-0.4, 0.4, cpd.coefficients.shape))
@@ -103,7 +101,12 @@ def simulate(declare: Callable[[], dk.DBN], seed: int) -> tuple[list[dict], floa
     rng = np.random.default_rng(seed)
     truth = randomise(declare(), rng).compile()
     inputs = [
-        {v.name: rng.integers(v.size, size=STEPS) for v in truth.net.inputs}
+        {
+            v.name: rng.normal(size=(STEPS, v.size))
+            if isinstance(v, dk.Continuous)
+            else rng.integers(v.size, size=STEPS)
+            for v in truth.net.inputs
+        }
         for _ in range(SEQUENCES)
     ]
     sample = truth.sample(SEQUENCES, STEPS, seed, inputs=inputs)

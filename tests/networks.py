@@ -29,6 +29,11 @@ def observed(net, samples):
     return [{name: each[name].numpy().copy() for name in keep} for each in samples]
 
 
+def gallery_inputs(steps):
+    """Enough for any gallery model."""
+    return {"mode": np.arange(steps) // 9 % 3, "covariates": np.sin(np.arange(steps))}
+
+
 def steps_of(sequence):
     return [dict(zip(sequence, row, strict=True)) for row in zip(*sequence.values(), strict=True)]
 
