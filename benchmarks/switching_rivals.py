@@ -55,7 +55,9 @@ def enumeration(model: SLDS, y: np.ndarray) -> Posterior:
     shares /= shares.sum(-1, keepdims=True).clip(1e-300)
     centre = np.einsum("ntkp,nptd->ntkd", shares, mean)
     gaps = mean.transpose(0, 2, 1, 3)[:, :, None] - centre[:, :, :, None]
-    spread = (shares[..., None] * gaps).mT @ gaps + np.einsum("ntkp,ptde->ntkde", shares, covariance)
+    spread = (shares[..., None] * gaps).mT @ gaps + np.einsum(
+        "ntkp,ptde->ntkde", shares, covariance
+    )
     return Posterior(logsumexp(log_joint, 1) - np.log(regimes), pairs, centre, spread)
 
 

@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from dbnkit import anomaly, interop, models, plot  # type: ignore[attr-defined]
     from dbnkit.coherence import check
     from dbnkit.cpds import durations
-    from dbnkit.cpds.autoregression import VARGaussian, VARStudent
+    from dbnkit.cpds.autoregression import LinearGaussian, VARGaussian, VARStudent
     from dbnkit.cpds.base import CPD
     from dbnkit.cpds.categorical import Categorical
     from dbnkit.cpds.countdown import Countdown
@@ -49,7 +49,7 @@ _MODULES = {
 }
 _MEMBERS = {
     "coherence": ["check"],
-    "cpds.autoregression": ["VARGaussian", "VARStudent"],
+    "cpds.autoregression": ["LinearGaussian", "VARGaussian", "VARStudent"],
     "cpds.base": ["CPD"],
     "cpds.categorical": ["Categorical"],
     "cpds.countdown": ["Countdown"],
@@ -94,6 +94,7 @@ __all__ = [
     "Discrete",
     "Gaussian",
     "Hold",
+    "LinearGaussian",
     "Model",
     "ModelFileError",
     "RateMatrix",

@@ -11,11 +11,12 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from dbnkit.compiler.codegen import torch_source
+from dbnkit.compiler.codegen import gaussian_source, torch_source
 from dbnkit.compiler.operations import Function
 from dbnkit.compiler.passes import choose_passes
 from dbnkit.compiler.plan import REFERENCE_STEPS, Plan, make_plan, named_tree
 from dbnkit.compiler.program import Program
+from dbnkit.compiler.step import Step
 from dbnkit.cpds.base import non_negative
 from dbnkit.data.sequences import Sequences
 from dbnkit.errors import DeclarationError
@@ -29,6 +30,7 @@ from dbnkit.runtime import backends, compiled, forecast, queries, residuals
 from dbnkit.runtime.engine import Engine, available
 from dbnkit.runtime.forecast import Inputs
 from dbnkit.runtime.results import Beliefs, Draws, Forecast, Paths, Residuals
+from dbnkit.runtime.state_space import compiled as compiled_kalman
 from dbnkit.runtime.stream import Stream
 
 if TYPE_CHECKING:
@@ -42,7 +44,8 @@ class Model(torch.nn.Module):
     `data` is a list of `{variable name: array}`, or a `Sequences`. Arrays have time first, and
     sequences may have any lengths. NaN, None, or -1 for a discrete variable, is a missing value.
     A value given for a hidden variable is a label. Results are in the order of the data. A static
-    variable has no time axis, in the data or in any result.
+    variable has no time axis, in the data or in any result. The belief about a hidden continuous
+    variable is `[T_i, channels]` of means, and `result.covariance(name)` has their covariances.
 
     `to`, `cuda`, `cpu`, `float` and `double` change the device or the dtype in place, as if they
     had been given to `compile`. So parameters move to the device, and stay in float64.
@@ -106,14 +109,15 @@ class Model(torch.nn.Module):
             program,
             fired,
             self.dtype.itemsize,
-            backends.describe(self.engine.backend, self.device, program),
+            backends.describe(self.engine.backend, self.device, program, self.engine.state_space),
+            self.engine.state_space,
         )
 
     @property
     def junction_tree(self) -> nx.Graph:
         """The tree of one step. A node is a frozen set of names such as "phase[t-1]", and each
         edge has a `separator`. Observed variables have been removed."""
-        return named_tree(self.steady.step)
+        return named_tree(self.drawn_step)
 
     @property
     def source(self) -> str:
@@ -129,15 +133,20 @@ class Model(torch.nn.Module):
                 program = engine.program(pattern, bool(gates))
                 functions |= {each.name: each for each in (program.forward, program.backward)}
         counts = self.steady.posteriors(self.steady.counted)
-        return "\n\n".join(
-            [torch_source.PREAMBLE, *map(torch_source.source, [*functions.values(), counts])]
-        )
+        discrete = [torch_source.source(each) for each in (*functions.values(), counts)]
+        if not (space := engine.state_space):
+            return "\n\n".join([torch_source.PREAMBLE, *discrete])
+        discrete *= bool(self.steady.step.axes)
+        return "\n\n".join([torch_source.PREAMBLE, gaussian_source.source(space), *discrete])
 
     @property
     def numba_source(self) -> str:
         """The emitted loops that numba compiles for a fit and for Viterbi, after the first steps
         of data without gaps or labels. Other jobs get further loops when they first need them."""
-        return compiled.source(self.steady)
+        if not (space := self.engine.state_space):
+            return compiled.source(self.steady)
+        discrete = [compiled.source(self.steady)] if self.steady.incoming else []
+        return "\n\n".join([compiled_kalman.source(space, self.steady), *discrete])
 
     def log_likelihood(self, data: Data) -> Tensor:
         """`[N]`: log p(sequence), or -inf for one that is impossible.
@@ -347,6 +356,12 @@ class Model(torch.nn.Module):
         # The program of all but the first steps, for data without gaps.
         gates, patterns = self.engine.stages(self.engine.complete_pattern(), runs=True)
         return self.engine.program(patterns[-1], bool(gates))
+
+    @property
+    def drawn_step(self) -> Step:
+        # Its step as plans and pictures show it, with any hidden continuous variables.
+        space, step = self.engine.state_space, self.steady.step
+        return space.with_gaussian_clique(step) if space else step
 
 
 def _precision(dtype: torch.dtype) -> torch.dtype:

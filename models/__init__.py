@@ -14,10 +14,14 @@ from .hmm import hmm
 from .hmm_mixture import hmm_mixture
 from .hsmm import hsmm
 from .input_output_hmm import input_output_hmm
+from .latent_sms_var import latent_sms_var
+from .lds import lds
 from .left_to_right_hmm import left_to_right_hmm
 from .mode_var import mode_var
 from .overdispersed_sms_var import overdispersed_sms_var
 from .recurrent_ar_hmm import recurrent_ar_hmm
+from .recurrent_slds import recurrent_slds
+from .slds import slds
 from .smm import smm
 from .sms_var import sms_var
 from .var import var
@@ -37,10 +41,14 @@ __all__ = [
     "hmm_mixture",
     "hsmm",
     "input_output_hmm",
+    "latent_sms_var",
+    "lds",
     "left_to_right_hmm",
     "mode_var",
     "overdispersed_sms_var",
     "recurrent_ar_hmm",
+    "recurrent_slds",
+    "slds",
     "smm",
     "sms_var",
     "var",

@@ -1,6 +1,7 @@
 """From a network's factors to Python source.
 
 step.py         one step's factors, and its forward interface
+gaussian.py     the hidden continuous variables as one state, and its interface
 graphs.py       moral graph, triangulation, junction tree
 schedule.py     messages on the tree, and the order of contractions within a clique
 operations.py   what the schedule is made of: operations on tables with named axes

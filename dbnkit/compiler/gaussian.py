@@ -13,14 +13,16 @@ This module decides what stands where. `codegen/gaussian_source.py` writes out t
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import replace
 from typing import Any
 
+from dbnkit.compiler.program import braces
 from dbnkit.compiler.step import Step
 from dbnkit.cpds.filtered import regime_axes
 from dbnkit.cpds.regression.base import Regression
 from dbnkit.cpds.softmax import Softmax
+from dbnkit.errors import TooLargeError
 from dbnkit.network.dbn import DBN
 from dbnkit.network.factors import Axes, Pattern, Table
 from dbnkit.network.variables import Ref, Variable
@@ -73,19 +75,30 @@ class StateSpace:
         return width(self.state)
 
     @property
+    def channels(self) -> int:
+        """The length of y."""
+        return width(Ref(cpd.child) for cpd in self.emissions)
+
+    @property
     def singular(self) -> list[Regression]:
         """The CPDs whose noise is zero in some direction."""
         return [cpd for cpd in self.spans if isinstance(cpd, Regression) and cpd.singular]
+
+    def span_of(self, variable: Variable) -> tuple[int, float]:
+        """The steps at which an observed child of the state is scored."""
+        return self.spans[self.net[variable]]
 
     def at(self, time: int) -> list[LinearCPD]:
         """The CPDs that draw hidden variables at this step. A static one is drawn only once."""
         spans = self.spans.items()
         return [cpd for cpd, (start, stop) in spans if cpd.child.hidden and start <= time < stop]
 
-    def approximations(self, pattern: Pattern) -> list[str]:
-        """What is not exact when these variables are latent."""
+    def approximations(self, unknown: Collection[Variable]) -> tuple[str, ...]:
+        """What is not exact when these discrete variables are unknown at some steps."""
         found = []
-        if switches := [ref for ref in pattern.axes(*self.switches) if not ref.variable.static]:
+        if switches := [
+            r for r in self.switches if r.variable in unknown and not r.variable.static
+        ]:
             found.append(
                 f"Kim's filter (GPB2) keeps one normal for each state of {_listed(switches)}, and "
                 "the smoother mixes those backwards"
@@ -95,12 +108,23 @@ class StateSpace:
                 f"the Softmax of {_listed(Ref(cpd.child) for cpd in self.recurrent)} is averaged "
                 "over the filtered state, and does not inform that state"
             )
-        return found
+        return tuple(found)
 
-    def entries(self, pattern: Pattern) -> int:
-        """About how many numbers smoothing keeps for each step."""
-        regimes = math.prod(ref.variable.size for ref in pattern.axes(*self.switches))
-        return regimes * (6 * self.size * (self.size + 1) + 2 * regimes)
+    def check_memory(self, limit: int, pattern: Pattern | None = None, steps: int = 0) -> int:
+        """Refuse matrices that cannot fit, together with the beliefs at so many `steps`. Returns
+        the bytes of one step's."""
+        size, regimes = self.size, pattern.regimes if pattern else 1
+        states = math.prod(ref.variable.size for ref in self.switches)
+        matrices = 24 * states * (len(self.stages) * 2 * size**2 + (size + self.channels) ** 2)
+        per_step = 8 * regimes * (6 * size * (size + 1) + 2 * regimes)
+        if (needed := matrices + steps * per_step) > limit:
+            raise TooLargeError(
+                f"The state {braces([*map(repr, self.state)])} has {size:,} channels and "
+                f"{states:,} sets of matrices, so {f'a sequence of {steps:,} steps' if steps else 'it'} "
+                f"would need {needed:,} bytes; the limit is {limit:,}. Use fewer channels, lags "
+                "or discrete parents, or raise `memory_limit` in compile."
+            )
+        return per_step
 
     def with_gaussian_clique(self, step: Step) -> Step:
         """A step of the discrete variables with the continuous ones added, for plans and pictures.

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import networkx as nx
 
+from dbnkit.compiler.gaussian import StateSpace
 from dbnkit.compiler.graphs import Elimination, junction_tree, moral_graph, triangulate
 from dbnkit.compiler.operations import MatMul
 from dbnkit.compiler.passes import PASSES
@@ -31,6 +32,9 @@ class Plan(TwoColumns):
         peak_bytes: The largest tensor of that step.
         message_bytes: One message.
         backends: For each kind of job, which back end runs its loop over time, and why.
+        gaussian_interface: The continuous part of the interface, which is carried as a normal.
+        approximations: What is not exact. It is empty unless hidden discrete and hidden continuous
+            variables depend on each other.
     """
 
     interface: tuple[str, ...]
@@ -41,12 +45,15 @@ class Plan(TwoColumns):
     peak_bytes: int
     message_bytes: int
     backends: tuple[tuple[str, str], ...] = ()
+    gaussian_interface: tuple[str, ...] = ()
+    approximations: tuple[str, ...] = ()
 
     def rows(self) -> list[tuple[str, str]]:
         """The plan as a table of two columns."""
         unit = "run" if "collapse" in self.passes else "step"
         return [
             ("interface", braces(self.interface)),
+            *self._gaussian_rows(),
             *((f"clique {i}", braces(clique)) for i, clique in enumerate(self.cliques)),
             *((f"separator {i}-{j}", braces(shared)) for i, j, shared in self.separators),
             *((f"pass {name}", PASSES[name]) for name in self.passes),
@@ -54,6 +61,15 @@ class Plan(TwoColumns):
             ("largest tensor", f"{self.peak_bytes:,} bytes for each sequence"),
             ("message", f"{self.message_bytes:,} bytes for each sequence"),
             *((f"back end: {job}", choice) for job, choice in self.backends),
+        ]
+
+    def _gaussian_rows(self) -> list[tuple[str, str]]:
+        if not (self.gaussian_interface or self.approximations):
+            return []
+        verdicts = [("approximate", each) for each in self.approximations]
+        return [
+            ("Gaussian interface", braces(self.gaussian_interface)),
+            *(verdicts or [("inference", "exact, by the Kalman filter and smoother")]),
         ]
 
 
@@ -80,17 +96,22 @@ def named_tree(step: Step) -> nx.Graph:
 
 
 def make_plan(
-    program: Program, structural: set[str], itemsize: int, backends: dict[str, str]
+    program: Program,
+    structural: set[str],
+    itemsize: int,
+    backends: dict[str, str],
+    space: StateSpace | None = None,
 ) -> Plan:
     """Describe a steady step. `structural` names the passes that other parts decided on."""
-    step, tree = program.step, named_tree(program.step)
+    step = space.with_gaussian_clique(program.step) if space else program.step
+    tree = named_tree(step)
     cliques = list(tree)
     fired = set(structural)
     if any(not isinstance(factor, Table) for factor in step.factors):
         fired.add("sparse")
     if any(isinstance(op, MatMul) for op in program.forward.ops):
         fired.add("matmul")
-    return Plan(
+    plan = Plan(
         interface=_names(step.outgoing),
         cliques=tuple(tree.nodes[clique]["variables"] for clique in cliques),
         separators=tuple(
@@ -102,6 +123,20 @@ def make_plan(
         peak_bytes=program.forward.largest[0] * itemsize,
         message_bytes=math.prod(program.outgoing) * itemsize,
         backends=tuple(backends.items()),
+    )
+    return _with_kalman(plan, space, step) if space else plan
+
+
+def _with_kalman(plan: Plan, space: StateSpace, step: Step) -> Plan:
+    """Add a Kalman step for each pair of regimes, and a normal for each regime, in float64."""
+    regimes, n, m = step.pattern.regimes, space.size, space.channels
+    return replace(
+        plan,
+        operations=plan.operations + regimes**2 * (2 * n**3 + 4 * m * n**2) + regimes * m**2 // 2,
+        peak_bytes=max(plan.peak_bytes, 8 * (regimes * max(n, m)) ** 2),
+        message_bytes=plan.message_bytes + 8 * regimes * (n + n**2),
+        gaussian_interface=_names(tuple(ref for ref in step.outgoing if ref.continuous)),
+        approximations=space.approximations(step.pattern.sizes),
     )
 
 

@@ -71,6 +71,17 @@ class Program:
             known,
         )
 
+    def forward_with(self, keep: Axes) -> Function:
+        """`forward`, and as a second result the step's marginal over `keep`."""
+        alpha, wanted = Message("alpha", self.step.incoming), (self.step.outgoing, keep)
+
+        def results(schedule: Scheduler) -> list[tuple[Op, Axes]]:
+            return [(schedule.marginal([alpha, *self.step.factors], axes), axes) for axes in wanted]
+
+        if (key := ("forward_with", keep)) not in self._functions:
+            self._functions[key] = self._function("forward", self.forward.purpose, [alpha], results)
+        return self._functions[key]
+
     def transfer(self, origins: int) -> Function:
         origin, step = Ref(Discrete("origin", origins), -1), self.step
         purpose = "The forward step for several starting messages at once."

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dbnkit.cpds.base import CPD, only_where
+from dbnkit.cpds.filtered import Innovations
 from dbnkit.cpds.potentials import Fixed, grid
 from dbnkit.network.dbn import DBN
 from dbnkit.network.factors import Axes, Cases, Factor, Gated, Link, Pattern, Pin, Table, tables_in
@@ -45,7 +46,12 @@ class Step:
 
 def build_step(net: DBN, pattern: Pattern) -> Step:
     """The step that every CPD takes part in."""
+    pattern = replace(pattern, switches=pattern.axes(*net.switches))
     parts = [factor for cpd in net for factor in _factors(net, cpd, pattern)]
+    if net.hidden_continuous:  # all that they and their children contribute is one table
+        seen = (c.child for c in net.ancestral() if c.hidden_continuous and not c.child.hidden)
+        subject = next((v for v in seen if Ref(v).continuous), net.hidden_continuous[0])
+        parts.append(Innovations.table(subject, pattern))
     return _assemble(net, pattern, parts + _all_evidence(pattern))
 
 
@@ -82,6 +88,7 @@ def interface_depths(net: DBN, pattern: Pattern) -> dict[Variable, int]:
     steps of its past a message must carry."""
     refs = [*pattern.reach, *(ref for cpd in net for ref in cpd.parents)]
     refs += [variable.prev for variable in pattern.sizes if variable.static]
+    refs += [ref.earlier() for ref in net.switches]
     depths = {v: max((lag for w, lag in refs if w == v), default=0) for v in pattern.sizes}
     return {variable: depth for variable, depth in depths.items() if depth}
 
@@ -107,7 +114,8 @@ def collapsing_gates(net: DBN, pattern: Pattern) -> tuple[Variable, ...]:
             gates.append(cpd.until)
         elif any(ref.lag for ref in pattern.axes(*cpd.parents)):
             return ()
-    return () if pattern.causal or pattern.reach else tuple(dict.fromkeys(gates))
+    stepwise = pattern.causal or pattern.reach or net.hidden_continuous
+    return () if stepwise else tuple(dict.fromkeys(gates))
 
 
 def collapse(pattern: Pattern, gates: tuple[Variable, ...]) -> Pattern:

@@ -28,6 +28,9 @@ class VARGaussian(Regression):
     A sequence's first `order` steps are conditioned on. A missing channel is marginalised out of
     its own step exactly; as a regressor it takes its last seen value, which is approximate.
 
+    A hidden child is drawn from N(`initial_mean`, `initial_covariance`) at each step before all
+    its parents exist. If the child or a parent is hidden and continuous, variances may be 0.
+
     Args:
         child: A continuous variable of D channels.
         given: Discrete parents, and continuous ones as further regressors.
@@ -37,6 +40,9 @@ class VARGaussian(Regression):
         covariance: `[*parents, D, D]`, or one `[D, D]` to start all states from.
         noise: "full", "diagonal", "tied" (one full matrix for all states) or "identity".
         intercept: If false, the bias is 0.
+        initial_mean: `[D]`, or `[*same-step discrete parents, D]`.
+        initial_covariance: `[D, D]`, or one for each state likewise. "stationary" starts the child
+            from the stationary law of its autoregression.
         max_radius: If given, each M-step shrinks the dynamics until `spectral_radius` is at
             most this. Below 1 it makes them stable.
         floor: The least variance in any direction, as a share of the data's own.
@@ -54,12 +60,15 @@ class VARGaussian(Regression):
         noise: str = "full",
         intercept: bool = True,
         *,
+        initial_mean: Any = None,
+        initial_covariance: Any = None,
         max_radius: float | None = None,
         floor: float = FLOOR,
         ridge: float = RIDGE,
     ) -> None:
         self.lags = whole_number(order, "The `order` of a VAR", 0, MAX_LAG)
-        super().__init__(child, given, covariance, noise, floor, ridge)
+        initial = initial_mean, initial_covariance
+        super().__init__(child, given, covariance, noise, floor, ridge, initial)
         if twice := [ref for ref in self.given if ref in self._implied_parents()]:
             raise DeclarationError(
                 f"{twice[0]!r} is a regressor through order={order}. Leave it out of `given`."
@@ -135,6 +144,28 @@ class VARGaussian(Regression):
         shrink = (self.max_radius / self.spectral_radius).nan_to_num(1.0).clamp_max(1)
         lag = torch.arange(self._inputs, **like(shrink)).div(self.child.size).floor() + 1
         return self.weights * shrink[..., None, None] ** torch.where(lag <= self.lags, lag, 0)
+
+
+class LinearGaussian(VARGaussian):
+    """p(child | s, x) = N(`bias[s]` + `weights[s]` @ x, `covariance[s]`): `VARGaussian(order=0)`.
+
+    Here s is the state of the discrete parents, and x joins the channels of the continuous ones, in
+    the order of `given`. `weights` is `[*discrete parents, D, channels of x]`. The other arguments
+    are those of `VARGaussian`.
+    """
+
+    def __init__(
+        self,
+        child: Continuous,
+        given: Given = (),
+        weights: Any = None,
+        bias: Any = None,
+        covariance: Any = None,
+        noise: str = "full",
+        intercept: bool = True,
+        **options: Any,
+    ) -> None:
+        super().__init__(child, given, 0, weights, bias, covariance, noise, intercept, **options)
 
 
 class VARStudent(VARGaussian):

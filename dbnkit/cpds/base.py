@@ -26,6 +26,8 @@ MAX_PARAMETERS = 2**27
 
 # What every instance holds, beside what its class does.
 _ATTRIBUTES = {"child", "given", "parents", "order", "parent_shape", "opening", "slots", "training"}
+# The names by which a user reaches the parameters of the first steps.
+_INITIAL = {"initial": "probs", "initial_mean": "mean", "initial_covariance": "covariance"}
 
 
 @dataclass(frozen=True)
@@ -35,6 +37,7 @@ class Summary:
     centre: dict[Variable, Tensor]
     scale: dict[Variable, Tensor]
     run_length: dict[Variable, float]
+    sequences: float = 0.0
 
 
 class CPD(Parametrised):
@@ -163,6 +166,20 @@ class CPD(Parametrised):
         """Whether it may run code that is not dbnkit's."""
         return not type(self).__module__.startswith("dbnkit.cpds.")
 
+    @property
+    def hidden_continuous(self) -> list[Ref]:
+        """Those among its parents and its child."""
+        return [r for r in (*self.parents, Ref(self.child)) if r.continuous and r.variable.hidden]
+
+    def kalman_switches(self) -> list[Ref]:
+        """The discrete parents that switch its part in a Kalman filter, if it can have one."""
+        raise DeclarationError(
+            f"{self!r} involves {self.hidden_continuous[0].variable.name!r}, which is hidden and "
+            "continuous. A Kalman filter can integrate that out only through a Gaussian, a "
+            "LinearGaussian or a VARGaussian, or a Softmax of its earlier values. Use one of "
+            "those, or make the variable Discrete or observed."
+        )
+
     def sampler(self, time: int, steps: int) -> Sampler:
         """What draws the child at `time`, in a simulation of at most so many `steps`."""
         if self.opening and time < self.order:
@@ -194,7 +211,7 @@ class CPD(Parametrised):
     def parameters_by_name(self) -> dict[str, Constrained | torch.nn.Parameter]:
         """Every parameter, under the name by which a user reads it."""
         owners = [module for module in self._own_modules() if isinstance(module, Parametrised)]
-        names = [*(name for owner in owners for name in owner.slots), "initial"]
+        names = [*(name for owner in owners for name in owner.slots), *_INITIAL]
         names.sort(key=lambda name: name == "covariance")  # after the mean, as in a textbook
         declared = {name: found for name in names if (found := self._find(name))}
         return {**declared, **self.plain_parameters()}
@@ -243,8 +260,8 @@ class CPD(Parametrised):
 
     def locate(self, name: str) -> tuple[Parametrised, str] | None:
         opening = self._modules.get("opening")
-        if name == "initial" and isinstance(opening, CPD):
-            return opening.locate("probs")
+        if name in _INITIAL and isinstance(opening, CPD):
+            return opening.locate(_INITIAL[name])
         return super().locate(name)
 
     def _claim(self, name: str, value: Any) -> None:

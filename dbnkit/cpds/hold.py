@@ -61,6 +61,9 @@ class Hold(CPD):
         inner = self.cpd.sampler(time, steps)
         return Held((self.child.prev, self.until.prev), inner) if time else inner
 
+    def kalman_switches(self) -> list[Ref]:
+        return self.cpd.kalman_switches()
+
     def locate(self, name: str) -> tuple[Parametrised, str] | None:
         inner = self._modules.get("cpd")
         return inner.locate(name) if isinstance(inner, CPD) else None

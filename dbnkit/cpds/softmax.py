@@ -11,13 +11,15 @@ import torch
 from torch import Tensor
 
 from dbnkit.cpds.base import CPD, Given, non_negative
+from dbnkit.cpds.filtered import Recurrence
 from dbnkit.cpds.parameters.constrained import Constrained, Logits
 from dbnkit.cpds.parameters.directions import free_directions
 from dbnkit.cpds.potentials import flat_state
 from dbnkit.cpds.samplers import Computed, Logistic
 from dbnkit.cpds.special import like, log_stationary
 from dbnkit.errors import DeclarationError
-from dbnkit.network.variables import Discrete
+from dbnkit.network.factors import Factor, Pattern
+from dbnkit.network.variables import Discrete, Ref
 
 # Newton's method costs the square of the number of coefficients. Above this, L-BFGS takes over.
 MOST_FOR_NEWTON = 400
@@ -32,7 +34,8 @@ class Softmax(CPD):
 
     Args:
         child: A discrete variable.
-        given: Discrete and continuous parents, at any lags.
+        given: Discrete and continuous parents, at any lags. A hidden continuous one must be of
+            an earlier step.
         weights: `[*discrete parents, channels, states]`.
         bias: `[*discrete parents, states]`.
         initial: `[*same-step discrete parents, states]`, for the first steps. "stationary" starts
@@ -126,12 +129,29 @@ class Softmax(CPD):
                     found[each].append((inputs[:, chosen], counts[:, chosen]))
         return found
 
-    def _sampler(self) -> Logistic:
+    def logit_coefficients(self) -> tuple[Tensor, Tensor]:
+        """The bias, `[S, states]`, and the weights, `[S, states, channels]`, for S flat states."""
         bias = self.constrained("bias")().reshape(-1, self.child.size)
         weights = self.constrained("weights")().reshape(
             len(bias), len(self.centre), self.child.size
         )
-        return Logistic(self.parents, bias, weights.mT)
+        return bias, weights.mT
+
+    def kalman_switches(self) -> list[Ref]:
+        plain = type(self).log_prob is Softmax.log_prob
+        return (
+            []
+            if plain and all(lag for _, lag in self.hidden_continuous)
+            else super().kalman_switches()
+        )
+
+    def _factor(self, pattern: Pattern) -> Factor:
+        return (
+            Recurrence.table(self, pattern) if self.hidden_continuous else super()._factor(pattern)
+        )
+
+    def _sampler(self) -> Logistic:
+        return Logistic(self.parents, *self.logit_coefficients())
 
     def _standardised(self) -> tuple[Tensor, Tensor]:
         weights = self.constrained("weights")()

@@ -51,10 +51,11 @@ def free_parameters(net: DBN) -> int:
 
 
 class Coordinates:
-    """The P free entries of a network's raw parameters, as a vector on the host."""
+    """The P free entries of a network's raw parameters, as a vector on the host. They may be
+    limited to those of some `cpds`."""
 
-    def __init__(self, net: DBN) -> None:
-        self.blocks = [block for block in blocks(net) if block.mask.any()]
+    def __init__(self, net: DBN, cpds: list[CPD] | None = None) -> None:
+        self.blocks = [b for b in blocks(net) if b.mask.any() and (cpds is None or b.cpd in cpds)]
         self.tensors = [block.tensor for block in self.blocks]
         self.sizes = [int(block.mask.sum()) for block in self.blocks]
         self.origin = self.gather(self.tensors).double()

@@ -13,7 +13,7 @@ only through the CPD's expected sufficient statistics, and the CPDs are maximise
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 from typing import Any, NamedTuple, Protocol
 
 import networkx as nx
@@ -26,6 +26,7 @@ from dbnkit.cpds.parametrised import parameters_fixed
 from dbnkit.learning.report import FitReport
 from dbnkit.network.dbn import DBN
 from dbnkit.runtime.inference import Inference
+from dbnkit.runtime.state_space.statistics import expected_statistics
 
 __all__ = ["FitReport"]
 
@@ -45,6 +46,10 @@ class Estimate(NamedTuple):
     log_likelihood: float
     objective: float
     statistics: Statistics
+
+
+# What has the arguments and the results of `iterate`.
+Method = Callable[[Any, list[CPD], list[CPD], int], Iterator[Estimate]]
 
 
 def iterate(data: Data, cpds: list[CPD], fitted: list[CPD], turns: int) -> Iterator[Estimate]:
@@ -75,6 +80,9 @@ def e_step(
     for potential, posterior in inference.expected_counts(wanted, weights):
         assert potential.cpd is not None
         accumulate(total, potential.cpd, potential.statistics(posterior.double()))
+    if inference.batch.series:  # the CPDs that link hidden continuous variables have no tables
+        for cpd, statistics in expected_statistics(inference, cpds, weights):
+            accumulate(total, cpd, statistics)
 
 
 @torch.no_grad()

@@ -20,12 +20,14 @@ from dbnkit.cpds.parameters.constrained import Constrained, as_tensor
 from dbnkit.cpds.parameters.snapshot import Snapshot
 from dbnkit.errors import DataError, DbnkitWarning, DeclarationError
 from dbnkit.learning.distributed import DistributedTrainingSet
-from dbnkit.learning.em import Estimate, Statistics, iterate, learners, m_step
+from dbnkit.learning.em import Estimate, Method, Statistics, iterate, learners, m_step
 from dbnkit.learning.guesses import is_ordered
 from dbnkit.learning.initialise import Initialiser, is_open
 from dbnkit.learning.report import FitReport, Start, Stop
 from dbnkit.learning.sampling import sample_of
 from dbnkit.learning.search import SAME, Search
+from dbnkit.learning.state_space import climbing
+from dbnkit.learning.state_space.starts import StateInitialiser
 from dbnkit.learning.training_set import TrainingSet
 from dbnkit.network.dbn import DBN
 from dbnkit.network.values import Columns
@@ -146,6 +148,11 @@ class _Fit:
             m_step(self.fitted_once)
         training_set.fix(list(self.fitted_once))
         self.cpds = [cpd for cpd in learners(self.net) if cpd not in self.fitted_once]
+        self.method, self.approximations = "EM", tuple[str, ...]()
+        self.iterate: Method = iterate
+        if space := whole.engine.state_space:
+            self.method, self.iterate = climbing.method(space, self.moments.unknown)
+            self.approximations = space.approximations(self.moments.unknown)
 
     def best_of(self, restarts: int | None) -> tuple[FitReport, Statistics]:
         base, ends = Snapshot(self.net), []
@@ -163,6 +170,7 @@ class _Fit:
         reached = sum(each >= best.objective - SAME * self.steps for each in objectives)
         stop = start.stop or "max_iter"
         report = FitReport(start.history, stop, best.log_likelihood, objectives, reached=reached)
+        report = replace(report, method=self.method, approximations=self.approximations)
         return report, self.fitted_once | best.statistics
 
     def _start(self, attempt: int, searching: bool) -> Start:
@@ -171,23 +179,31 @@ class _Fit:
             return Start()
         sample = sample_of(self.whole, self.moments.labelled, any(map(is_ordered, self.net)))
         sample.fix(list(self.fitted_once))
-        blank, initialiser = Snapshot(self.net), Initialiser(sample, self.cpds, attempt > 0)
-        if not (searching and initialiser.varies and self.max_iter):
-            initialiser.start(initialiser.guess(attempt))
-            return Start()
+        blank, given, others = Snapshot(self.net), (sample, self.cpds, attempt > 0), []
+        initialiser = (
+            StateInitialiser(*given, self.iterate)
+            if self.net.hidden_continuous
+            else Initialiser(*given)
+        )
+        searching = searching and self.max_iter > 0
         try:
-            others = Search(initialiser, self.max_iter, self.bar).run()
+            if searching and initialiser.varies:
+                others = Search(initialiser, self.max_iter, self.bar, self.iterate).run()
+            else:
+                initialiser.start(initialiser.guess(attempt))
+            if searching and isinstance(initialiser, StateInitialiser):
+                initialiser.polish()
         except KeyboardInterrupt:  # or the next fit would take a trial's values for chosen ones
             blank.restore(self.net)
             raise
-        if sample.steps < self.steps:
+        if searching and initialiser.varies and sample.steps < self.steps:
             initialiser.add_doubt()
         return Start(others=others)
 
     def _climb(self, attempt: int, start: Start) -> Estimate:
         """Run EM until the start stops. Returns the estimate at the parameters that are kept."""
         turns = 0 if start.stop else self.max_iter - len(start.history)
-        estimates = iterate(self.training_set, self.cpds, list(self.fitted_once), turns)
+        estimates = self.iterate(self.training_set, self.cpds, list(self.fitted_once), turns)
         kept = next(estimates)
         while not start.stop and len(start.history) < self.max_iter:
             if self.checkpoint:

@@ -48,7 +48,7 @@ class Initialiser:
     def __init__(self, sample: TrainingSet, cpds: list[CPD], afresh: bool = False) -> None:
         self.sample, self.net, self.cpds, self.afresh = sample, sample.engine.net, cpds, afresh
         self.rng = np.random.default_rng(int(randomness.integers(2**62)))
-        net, self.free = self.net, _declared(cpds, afresh)
+        net, self.free = self.net, declared(cpds, afresh)
         self._supports = {p: p.support.clone() for p in self.free if isinstance(p, Simplex)}
         children: dict[Variable, list[CPD]] = {
             v: _observed_children(net, v) for v in net.hidden if isinstance(v, Discrete)
@@ -60,7 +60,7 @@ class Initialiser:
         partly = [
             v
             for v in kinds
-            if 1 < kinds[v] < v.size and not afresh and _declared(children[v], False)
+            if 1 < kinds[v] < v.size and not afresh and declared(children[v], False)
         ]
         blind = {
             v: children[v] for v in kinds if v.size > 1 and (afresh or kinds[v] == 1 or v in partly)
@@ -70,7 +70,7 @@ class Initialiser:
         self._filled = without_gaps(sample, self._replaced)
         # Only chance can tell apart the states of a variable that no data hang on.
         silent = [c for c in cpds if any(children.get(ref.variable) == [] for ref in c.given)]
-        self._random = [p for p in _declared(silent, afresh) if p in self._supports]
+        self._random = [p for p in declared(silent, afresh) if p in self._supports]
         self.varies = bool(blind or self._random)
         for parameter in self._supports if afresh else ():
             self._blend(parameter, 1.0, share=1.0)
@@ -159,7 +159,7 @@ class Initialiser:
         return statistics
 
     def _fit(self, statistics: Statistics, parameters: list[torch.nn.Parameter]) -> None:
-        with _learning_only(self.net, parameters):
+        with learning_only(self.net, parameters):
             m_step({cpd: found for cpd, found in statistics.items() if cpd.own_parameters()}, 50)
 
     def _blend(self, parameter: Simplex, weights: Tensor | float, share: float) -> None:
@@ -172,7 +172,7 @@ class Initialiser:
 
 def is_open(cpds: list[CPD], afresh: bool) -> bool:
     """Whether a start could have anything to set."""
-    return bool(_declared(cpds, afresh)) or any(cpd.plain_parameters() for cpd in cpds)
+    return bool(declared(cpds, afresh)) or any(cpd.plain_parameters() for cpd in cpds)
 
 
 def _observed_children(net: DBN, variable: Variable) -> list[CPD]:
@@ -185,7 +185,7 @@ def _observed_children(net: DBN, variable: Variable) -> list[CPD]:
     ]
 
 
-def _declared(cpds: list[CPD], afresh: bool) -> list[Constrained]:
+def declared(cpds: list[CPD], afresh: bool) -> list[Constrained]:
     """The declared parameters that this attempt may set."""
     found = []
     for cpd in cpds:
@@ -253,7 +253,7 @@ def _warn_of_units(cpd: CPD) -> None:
 
 
 @contextmanager
-def _learning_only(net: DBN, parameters: list[torch.nn.Parameter]) -> Iterator[None]:
+def learning_only(net: DBN, parameters: list[torch.nn.Parameter]) -> Iterator[None]:
     keep = set(map(id, parameters))
     others = [p for p in net.parameters() if p.requires_grad and id(p) not in keep]
     try:

@@ -30,6 +30,9 @@ class FitReport(TwoColumns):
         reached: How many of them ended at the best optimum, or within 0.001 nats a step of it.
         diagnostics: Figures by variable: a VAR's `spectral_radius`, a hidden counter's
             `tail_mass`.
+        method: "EM", or "BFGS" where a noise of zero or a stationary start rules EM out.
+        approximations: What was not exact, as in the plan. If there are any, the log-likelihood is
+            the filter's approximation of it, and no bound.
     """
 
     history: list[float]
@@ -38,6 +41,8 @@ class FitReport(TwoColumns):
     starts: list[float]
     diagnostics: dict[str, dict[str, Tensor]] = field(default_factory=dict)
     reached: int = 1
+    method: str = "EM"
+    approximations: tuple[str, ...] = ()
 
     @property
     def converged(self) -> bool:
@@ -50,12 +55,15 @@ class FitReport(TwoColumns):
             for name, found in self.diagnostics.items()
             for figure, values in found.items()
         ]
+        doubts = [("approximate", each) for each in self.approximations]
+        doubts += [("objective", "the filter's approximate likelihood, not a bound")] * bool(doubts)
         return [
             ("stop", f"{self.stop}: {_REASONS[self.stop]}"),
-            ("iterations", str(len(self.history))),
+            ("iterations", f"{len(self.history)}{f' of {self.method}' * (self.method != 'EM')}"),
             ("log-likelihood", f"{self.log_likelihood:,.4f}"),
             ("starts", f"{self.reached} of {len(self.starts)} reached the best optimum"),
             ("their objectives", ", ".join(f"{objective:,.2f}" for objective in self.starts)),
+            *doubts,
             *figures,
         ]
 

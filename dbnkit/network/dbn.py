@@ -9,7 +9,7 @@ import networkx as nx
 import torch
 
 from dbnkit.errors import DeclarationError
-from dbnkit.network.variables import Counter, Ref, Variable, is_derived
+from dbnkit.network.variables import Continuous, Counter, Ref, Variable, is_derived
 
 if TYPE_CHECKING:
     from dbnkit.cpds.base import CPD
@@ -42,6 +42,10 @@ class DBN(torch.nn.Module):
         self._check_static()
         self._check_counters()
         self._ancestral = self._sort_within_step()
+        # The hidden continuous variables, and the discrete parents of the CPDs that link them.
+        self.hidden_continuous = [v for v in self.hidden if isinstance(v, Continuous)]
+        switches = (ref for cpd in cpds if cpd.hidden_continuous for ref in cpd.kalman_switches())
+        self.switches = tuple(dict.fromkeys(switches))
 
     def __getitem__(self, variable: str | Variable) -> Any:
         """The CPD of a variable."""
@@ -83,6 +87,11 @@ class DBN(torch.nn.Module):
     def hidden(self) -> list[Variable]:
         """The hidden variables, as declared."""
         return [variable for variable in self.variables.values() if variable.hidden]
+
+    @property
+    def hidden_discrete(self) -> list[Variable]:
+        """Those that are summed over: all but the continuous ones."""
+        return [variable for variable in self.hidden if not isinstance(variable, Continuous)]
 
     @property
     def order(self) -> int:

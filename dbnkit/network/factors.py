@@ -6,6 +6,7 @@ or missing somewhere in the data. A factor's axes are references to them.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -31,6 +32,8 @@ class Pattern:
         assumed: Observed gates that are known to have run out (true) or not (false).
         predicted: Observed variables whose current value is not yet seen.
         reach: References that messages must carry, though no CPD may need them.
+        switches: The latent discrete parents of hidden continuous variables and of their
+            continuous children. Their joint state is the *regime*.
     """
 
     latent: tuple[tuple[Variable, int], ...]
@@ -40,10 +43,15 @@ class Pattern:
     assumed: tuple[tuple[Variable, bool], ...] = ()
     predicted: tuple[Discrete, ...] = ()
     reach: Axes = ()
+    switches: Axes = ()
 
     @cached_property
     def sizes(self) -> dict[Variable, int]:
         return dict(self.latent)
+
+    @property
+    def regimes(self) -> int:
+        return math.prod(map(self.size, self.switches))
 
     def size(self, ref: Ref) -> int:
         return self.sizes.get(ref.variable) or ref.variable.size

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -29,6 +30,7 @@ class Observations:
         age: For each observed counter, `[steps]`: the steps since its run started.
         at_run_start: For each observed counter, its parents' values when each step's run started.
         carried: For each continuous parent, its column with gaps filled from the past.
+        filtered: What the Kalman filter last found of any hidden continuous variables.
     """
 
     columns: Columns
@@ -39,6 +41,7 @@ class Observations:
     age: Columns = field(default_factory=dict)
     at_run_start: dict[Variable, Columns] = field(default_factory=dict)
     carried: Columns = field(default_factory=dict)
+    filtered: Any = None
     _gappy: dict[Variable, bool] = field(default_factory=dict)
 
     @classmethod
@@ -48,7 +51,8 @@ class Observations:
         columns = {v: np.concatenate([each[v] for each in sequences]) for v in sequences[0]}
         steps = np.arange(lengths.sum())
         data = cls(columns, steps - np.repeat(lengths.cumsum() - lengths, lengths), lengths)
-        for variable in {ref.variable for cpd in net for ref in cpd.parents if ref.continuous}:
+        parents = {ref.variable for cpd in net for ref in cpd.parents if ref.continuous}
+        for variable in parents.difference(net.hidden_continuous):
             values = columns[variable]
             data.carried[variable] = (
                 _carry_forward(values, data.time) if data.gappy(variable) else values

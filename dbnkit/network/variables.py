@@ -123,7 +123,8 @@ class Continuous(Variable):
         name: The key of its `[T, channels]` array in the data.
         channels: A count, or a list of names. With names, the data may hold one `[T]` column
             for each channel instead.
-        hidden: Must be false: continuous variables are observed.
+        hidden: Whether it is integrated out, by a Kalman filter. Its CPD and those of its
+            continuous children must then be linear and normal. A value given for it is a label.
         static: Whether it has one value, `[channels]`, for a whole sequence, as for `Discrete`.
     """
 
@@ -140,15 +141,11 @@ class Continuous(Variable):
         *,
         static: bool = False,
     ) -> None:
-        if hidden:
-            raise DeclarationError(
-                f"{name!r} is continuous and cannot be hidden. Make it Discrete, or observe it."
-            )
         count, labels = _count_or_labels(channels, f"The channels of {name!r}", MAX_CHANNELS)
         if isinstance(channels, tuple) and all(isinstance(each, Integral) for each in channels):
             _doubt(f"The channels of {name!r} are named {channels}. For a count, give one number.")
-        static = _flag(name, "static", static)
-        self._define(name, channels=count, labels=labels, hidden=False, static=static)
+        hidden, static = _flag(name, "hidden", hidden), _flag(name, "static", static)
+        self._define(name, channels=count, labels=labels, hidden=hidden, static=static)
 
     @property
     def size(self) -> int:

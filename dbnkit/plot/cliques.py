@@ -108,7 +108,7 @@ def junction_tree(model: DBN | Model, *, ax: Axes | None = None) -> Axes:
 
 def _step(model: DBN | Model) -> Step:
     require(model, DBN | Model, "a DBN or a Model")
-    step = (model if isinstance(model, Model) else Model(model, _device(model))).steady.step
+    step = (model if isinstance(model, Model) else Model(model, _device(model))).drawn_step
     if not step.axes:
         raise DeclarationError(
             "Nothing is hidden in this network, so there is nothing to eliminate and no junction "

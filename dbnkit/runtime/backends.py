@@ -15,8 +15,10 @@ import numpy as np
 import torch
 
 from dbnkit.compiler import operations as ops
+from dbnkit.compiler.gaussian import StateSpace
 from dbnkit.compiler.program import Program
 from dbnkit.errors import DeclarationError
+from dbnkit.network.factors import Pattern
 from dbnkit.network.observations import NO_ROWS
 from dbnkit.runtime.batch import Route
 
@@ -32,6 +34,7 @@ MATMUL = 5e-11  # a multiply-add in a matrix product
 COMPILED = 2e-10  # a multiply-add in a generated loop
 COMPILED_LOGS = 6e-9  # the same on logs
 DRAW = 6e-5  # one draw of one variable in torch
+KALMAN = 4e-4  # the calls of one Kalman step in torch
 
 
 class Job(NamedTuple):
@@ -101,28 +104,50 @@ def choose_route(
     return Route(compiled=True) if saved > job.worth * effort else route
 
 
+def compiles_kalman(
+    backend: Backend,
+    device: torch.device,
+    space: StateSpace,
+    pattern: Pattern,
+    lengths: np.ndarray,
+    job: Job,
+) -> bool:
+    """Whether the Kalman filter's loops are to be compiled. Large matrices are left to torch."""
+    if backend != "auto" or device.type != "cpu":
+        return backend == "numba"
+    regimes = math.prod(ref.variable.size for ref in pattern.axes(*space.switches))
+    steps, work = lengths.sum() * regimes**2, space.size**2 * (2 * space.size + 4 * space.channels)
+    in_torch = lengths.max() * KALMAN * min(regimes, 2) + steps * (CALL / 2 + 2 * work * MATMUL)
+    return bool(in_torch - steps * work * COMPILED > job.worth)
+
+
 def compiles_simulation(backend: Backend, device: torch.device, draws: int) -> bool:
     """Whether a loop of so many draws, one after another, is to be compiled."""
     worth = backend == "auto" and device.type == "cpu" and draws * DRAW > SIMULATION.worth
     return worth or (backend == "numba" and draws > 0)
 
 
-def describe(backend: Backend, device: torch.device, program: Program) -> dict[str, str]:
-    """Which back end runs each kind of job, and why."""
-    if not program.incoming:
+def describe(
+    backend: Backend, device: torch.device, program: Program, space: StateSpace | None = None
+) -> dict[str, str]:
+    """Which back end runs each kind of job, and why. With a state `space`, that is its filter's."""
+    if not (program.incoming or space):
         return {"every job": "torch: no step depends on another, so there is no loop over time"}
     if backend != "auto":
         return {"every job": f"{backend}, as asked"}
     if device.type != "cpu":
         return {"every job": "torch: numba runs only on a CPU"}
 
+    def compiles(job: Job, length: int) -> bool:
+        if space:
+            return compiles_kalman(
+                backend, device, space, program.step.pattern, np.array([length]), job
+            )
+        return choose_route(backend, device, program, np.array([length]), job).compiled
+
     def threshold(job: Job) -> str:
         lengths = [step * 10**power for power in range(1, 8) for step in (1, 2, 5)]
-        first = bisect.bisect_left(
-            lengths,
-            True,
-            key=lambda n: choose_route(backend, device, program, np.array([n]), job)[0],
-        )
+        first = bisect.bisect_left(lengths, True, key=lambda length: compiles(job, length))
         if first == len(lengths):
             return "torch, which is the faster here"
         return (
@@ -133,6 +158,7 @@ def describe(backend: Backend, device: torch.device, program: Program) -> dict[s
     jobs = {"fit": FIT, "smooth": SMOOTH, "viterbi": VITERBI, "filter": FILTER}
     live = choose_route(backend, device, program, np.ones(1, np.int64), STREAM).compiled
     stream = f"numba after {STREAM_STEPS} steps" if live else "torch, which is the faster here"
+    stream = "torch" if space else stream
     return {name: threshold(job) for name, job in jobs.items()} | {"stream": stream}
 
 

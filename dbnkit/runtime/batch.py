@@ -14,7 +14,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -170,7 +170,10 @@ class Batch:
         first: The first step of each row, with the rows in the order of the data.
         owner: The sequence of each row.
         lengths: The number of rows in each sequence.
+        series: The data as the Kalman filter reads them, if a continuous variable is hidden.
     """
+
+    series: Any = None
 
     def __init__(
         self,

@@ -10,6 +10,7 @@ from dataclasses import replace
 import numpy as np
 import torch
 
+from dbnkit.compiler.gaussian import StateSpace
 from dbnkit.compiler.program import Program
 from dbnkit.compiler.step import (
     build_prediction,
@@ -26,9 +27,10 @@ from dbnkit.network.factors import Axes, Pattern
 from dbnkit.network.observations import Observations, has_gaps, length, runs_end
 from dbnkit.network.values import Columns
 from dbnkit.network.variables import Continuous, Variable, is_derived
-from dbnkit.runtime.backends import Backend, Job, choose_route
+from dbnkit.runtime.backends import Backend, Job, choose_route, compiles_kalman
 from dbnkit.runtime.batch import Batch
 from dbnkit.runtime.semirings import MaxProduct, SumProduct
+from dbnkit.runtime.state_space.system import Series
 from dbnkit.shards import Lazy, cut, shard_steps
 
 # A batch holds at most this many numbers of data, so that its copies stay modest.
@@ -52,6 +54,9 @@ class Engine:
         self.sum, self.max = SumProduct(dtype, device), MaxProduct(dtype, device)
         self._options = device, dtype, passes, memory_limit, backend
         self._programs: dict[tuple, Program] = {}
+        self.state_space = StateSpace(net) if net.hidden_continuous else None
+        if self.state_space:
+            self.state_space.check_memory(memory_limit)
 
     def __reduce__(self) -> tuple:
         # Programs close over their CPDs, so a copy must compile its own.
@@ -102,7 +107,7 @@ class Engine:
 
     def complete_pattern(self) -> Pattern:
         """The pattern of data without gaps or labels."""
-        return Pattern(tuple((variable, variable.size) for variable in self.net.hidden))
+        return Pattern(tuple((variable, variable.size) for variable in self.net.hidden_discrete))
 
     def pattern_of(self, sequence: Columns) -> Pattern:
         """Which variables must be summed over in this sequence."""
@@ -110,6 +115,8 @@ class Engine:
         for variable in self.net.variables.values():
             if variable.hidden or (variable in sequence and has_gaps(variable, sequence[variable])):
                 latent[variable] = variable.size
+        for variable in self.net.hidden_continuous:  # which no sum runs over
+            del latent[variable]
         for counter in filter(is_derived, self.net.variables.values()):
             ended, unknown = runs_end(self.net, counter, sequence)
             self.check_law_parents(counter, latent, bool(unknown.any()))
@@ -159,6 +166,11 @@ class Engine:
                 data = Observations.join(self.net, [group[i] for i in part], pattern.sizes)
                 batch = Batch(data, part, gates, self.device)
                 route = choose_route(self.backend, self.device, programs[-1], batch.lengths, job)
+                if space := self.state_space:
+                    compiled = compiles_kalman(
+                        self.backend, self.device, space, pattern, data.lengths, job
+                    )
+                    batch.series = Series(space, pattern, data, self.device, compiled)
                 yield batch.bind(programs, route, reused and "moments" in self.passes)
 
     def _groups(self, sequences: Sequence[Columns]) -> Iterator[tuple[Pattern, dict[int, Columns]]]:
@@ -181,6 +193,10 @@ class Engine:
         program.check_memory(longest, itemsize, self.memory_limit, what)
         tables = (program.step.shape(table.axes) for table in program.tables if not table.shared)
         per_step = itemsize * (4 * math.prod(program.outgoing) + sum(map(math.prod, tables)))
+        if self.state_space:
+            per_step += self.state_space.check_memory(
+                self.memory_limit, program.step.pattern, longest
+            )
         per_sequence = itemsize * 4 * program.forward.largest[0]
         width = sum(column[0].size for column in sequences[positions[0]].values())
         most = self.shard_steps + 0.5 if reused else BATCH_VALUES / width

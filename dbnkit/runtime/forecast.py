@@ -21,6 +21,7 @@ from dbnkit.runtime.engine import Engine
 from dbnkit.runtime.inference import Inference
 from dbnkit.runtime.results import Draws, Forecast
 from dbnkit.runtime.simulate import Timeline, simulate
+from dbnkit.runtime.state_space import queries as state_space
 
 Inputs = Mapping[str, Any] | Sequence[Mapping[str, Any]] | None
 
@@ -110,8 +111,11 @@ def _past(engine: Engine, inference: Inference, index: int, horizon: int, n: int
 
     axes, alpha = inference.final(index)
     flat = randomness.invert(alpha.flatten().exp(), randomness.uniform(n).to(alpha.device))
-    for ref, drawn in zip(axes, torch.unravel_index(flat, alpha.shape or (1,)), strict=False):
-        timeline[ref.variable][now - ref.lag] = drawn
+    drawn = dict(zip(axes, torch.unravel_index(flat, alpha.shape or (1,)), strict=False))
+    if engine.state_space:
+        drawn |= state_space.draw_last(inference, index, drawn, n)
+    for ref in (ref for ref in drawn if ref.lag <= now):
+        timeline[ref.variable][now - ref.lag] = drawn[ref]
     for counter in filter(is_derived, net.variables.values()):
         at_start = {
             variable: column[last : last + 1]
@@ -135,7 +139,7 @@ def _exact_beliefs(
     discrete = [cpd for cpd in net if not Ref(cpd.child).continuous]
     parents = (ref.variable for cpd in discrete for ref in cpd.parents if ref.continuous)
     fed_back = (not (parent.static or parent in net.inputs) for parent in parents)
-    if any(fed_back) or any(is_derived(cpd.child) for cpd in discrete):
+    if not discrete or any(fed_back) or any(is_derived(cpd.child) for cpd in discrete):
         return {}
 
     def extend(variable: Variable, values: np.ndarray, given: Columns) -> np.ndarray:

@@ -17,6 +17,7 @@ from dbnkit.runtime.batch import Batch, Chunk, Packed, Segment, Values
 from dbnkit.runtime.compiled import CompiledTrellis
 from dbnkit.runtime.forward_backward import Trellis, prepare
 from dbnkit.runtime.semirings import Semiring, exp_, normalised
+from dbnkit.runtime.state_space import filtering, gradient
 
 
 class Inference:
@@ -37,6 +38,8 @@ class Inference:
     ) -> None:
         self.batch, self.semiring, self.logs, self.count = batch, semiring, logs, len(batch.lengths)
         self.values = Values(semiring.dtype) if values is None else values
+        if batch.series:  # the Kalman filter makes some of the tables
+            filtering.run(batch, self.values)
         self.trellises: list[Trellis | CompiledTrellis] = []
         self.log_likelihood = torch.zeros(self.count, dtype=torch.float64, device=batch.device)
         alpha = semiring.ones(self.count)
@@ -211,6 +214,8 @@ def log_likelihood(batch: Batch, semiring: Semiring) -> Tensor:
     if not torch.is_grad_enabled():
         return Inference(batch, semiring).log_likelihood
     tables, detached = Values(semiring.dtype), Values(semiring.dtype)
+    if batch.series:
+        gradient.run(batch, tables)
     detached.update({potential: tables[potential].detach() for potential in batch.potentials()})
     potentials = [potential for potential, table in tables.items() if table.requires_grad]
     inference = Inference(batch, semiring, detached)

@@ -17,6 +17,7 @@ from dbnkit.network.observations import Rows
 from dbnkit.network.variables import Ref, is_derived
 from dbnkit.runtime.engine import Engine
 from dbnkit.runtime.live_step import LiveStep
+from dbnkit.runtime.state_space import online as state_space
 from dbnkit.runtime.window import Window
 
 
@@ -46,6 +47,7 @@ class OnlineFilter:
         self._window = Window(self.engine, n)
         self._steps: dict[Pattern, LiveStep] = {}
         self._last: Turn | None = None
+        self._systems: dict[Axes, Any] = {}  # the Kalman filter's matrices, by what is labelled
 
     @property
     def time(self) -> int:
@@ -60,7 +62,10 @@ class OnlineFilter:
             before = self.engine.sum.ones(rows.count)
         else:
             before = self.convert(last.after, last.step.program, step.program, rows, forwards=True)
-        tables = step.tables(rows)
+        if self.engine.state_space:
+            tables = state_space.advance(step, rows, before, last, self._systems)
+        else:
+            tables = step.tables(rows)
         after, gain = step.forward(before, tables)
         for table in step.program.step.constants:
             gain = gain + tables[table]

@@ -25,8 +25,10 @@ from dbnkit.runtime.inference import Inference
 from dbnkit.runtime.predict import partial_step, predicted
 from dbnkit.runtime.results import Beliefs, Draws, Paths
 from dbnkit.runtime.semirings import exp_
+from dbnkit.runtime.state_space import queries as state_space
 
 Kind = Literal["predict", "filter", "smooth"]
+States = dict[Variable, tuple[dict[int, Tensor], ...]]  # each sequence's means and covariances
 
 
 def log_likelihood(engine: Engine, sequences: list[Columns]) -> Tensor:
@@ -47,13 +49,16 @@ def log_predictive(engine: Engine, sequences: list[Columns], causal: bool) -> li
 
 @torch.no_grad()
 def beliefs(engine: Engine, sequences: list[Columns], ids: list[str], kind: Kind) -> Beliefs:
-    variables = engine.net.hidden if kind == "predict" else uncertain(engine, sequences)
+    variables = engine.net.hidden_discrete if kind == "predict" else uncertain(engine, sequences)
     singles: list[Axes] = [(Ref(variable),) for variable in variables]
-    probabilities, totals = _joints(engine, sequences, kind, singles, logs=False)
+    states: States = {v: ({}, {}) for v in engine.net.hidden_continuous}
+    probabilities, totals = _joints(engine, sequences, kind, singles, False, states)
     if isinstance(sequences, list):  # the caller may go on to reuse the arrays
         sequences = [{v: values.copy() for v, values in each.items()} for each in sequences]
     later = OnDemand(engine.frozen(), sequences, kind)
-    return Beliefs(dict(zip(variables, probabilities, strict=True)), ids, totals, later)
+    means, covariances = ({v: _in_order(each[i]) for v, each in states.items()} for i in (0, 1))
+    found = dict(zip(variables, probabilities, strict=True)) | means
+    return Beliefs(found, ids, totals, later, covariances)
 
 
 @dataclass(frozen=True)
@@ -90,32 +95,41 @@ def viterbi(engine: Engine, sequences: list[Columns], ids: list[str]) -> Paths:
             for variable, each in paths.items():
                 blank = missing_value(variable)
                 each[position] = torch.full(each[position].shape, blank, device=engine.device)
+    if engine.state_space:
+        states = state_space.along(engine, sequences, paths, draws=False)
+        log_prob = state_space.log_probs(engine, sequences, paths | states).where(
+            log_prob.isfinite(), log_prob
+        )
+        paths |= {v: [x.to(engine.dtype) for x in each] for v, each in states.items()}
     return Paths(paths, ids, log_prob)
 
 
 @torch.no_grad()
 def sample_posterior(engine: Engine, sequences: list[Columns], ids: list[str], n: int) -> Draws:
     found: dict[Variable, dict[int, Tensor]] = {v: {} for v in uncertain(engine, sequences)}
-    for batch in engine.batches(
-        [sequence for sequence in sequences for _ in range(n)], backends.DRAWS
-    ):
+    copies = [sequence for sequence in sequences for _ in range(n)]
+    for batch in engine.batches(copies, backends.DRAWS):
         inference = Inference(batch, engine.sum)
         require_possible(engine, inference, [id_ for id_ in ids for _ in range(n)])
         _file_path(found, batch, decoding.decode(inference))
+    paths = {variable: _in_order(each) for variable, each in found.items()}
+    if engine.state_space:
+        states = state_space.along(engine, copies, paths, draws=True)
+        paths |= {v: [x.to(engine.dtype) for x in each] for v, each in states.items()}
     return Draws(
         {
-            variable: [torch.stack([each[i * n + k] for k in range(n)]) for i in range(len(ids))]
-            for variable, each in found.items()
+            variable: [torch.stack(each[i * n : i * n + n]) for i in range(len(ids))]
+            for variable, each in paths.items()
         }
     )
 
 
 def uncertain(engine: Engine, sequences: list[Columns]) -> list[Variable]:
-    """The hidden variables, and the observed discrete ones that are missing somewhere."""
+    """The hidden discrete variables, and the observed discrete ones that are missing somewhere."""
     return [
         variable
         for variable in engine.net.variables.values()
-        if variable.hidden
+        if (variable.hidden and not Ref(variable).continuous)
         or any(has_gaps(variable, s[variable]) for s in sequences if variable in s)
     ]
 
@@ -173,9 +187,15 @@ def _sequence(data: Observations, index: int) -> Columns:
 
 @torch.no_grad()
 def _joints(
-    engine: Engine, sequences: list[Columns], kind: Kind, queries: list[Axes], logs: bool
+    engine: Engine,
+    sequences: list[Columns],
+    kind: Kind,
+    queries: list[Axes],
+    logs: bool,
+    states: States | None = None,
 ) -> tuple[list[list[Tensor]], Tensor]:
-    """Each query's belief in each sequence, `[steps, *query]`, and the log-likelihoods."""
+    """Each query's belief in each sequence, `[steps, *query]`, and the log-likelihoods. Any
+    `states` are filled in on the way."""
     lagged = tuple(ref for refs in queries for ref in refs if ref.lag)
     found: list[dict[int, Tensor]] = [{} for _ in queries]
     totals, smooth = [], kind == "smooth"
@@ -192,6 +212,10 @@ def _joints(
             joints = inference.smoothed(latent) if smooth else inference.filtered(latent)
         for refs, joint, results in zip(queries, joints, found, strict=True):
             _file(results, batch, _with_observed(engine, batch, joint, refs, logs))
+        if states:
+            for variable, normal in state_space.beliefs(engine, inference, kind).items():
+                for results, values in zip(states[variable], normal, strict=True):
+                    _file(results, batch, values)
     return [_in_order(results) for results in found], _gather_totals(engine, totals)
 
 

@@ -18,6 +18,7 @@ import torch
 from torch import Tensor
 
 from dbnkit.cpds.base import CPD
+from dbnkit.cpds.filtered import regime_axes
 from dbnkit.cpds.parametrised import parameters_fixed
 from dbnkit.cpds.potentials import Density
 from dbnkit.cpds.regression.base import Regression
@@ -34,6 +35,7 @@ from dbnkit.runtime.inference import Inference
 from dbnkit.runtime.predict import partial_step
 from dbnkit.runtime.results import Residuals
 from dbnkit.runtime.semirings import normalised
+from dbnkit.runtime.state_space import predictions
 
 # A CPD without a distribution function is simulated this many times a step, in blocks of steps.
 DRAWS, BLOCK = 2000, 64
@@ -92,6 +94,10 @@ def _continuous(
 ) -> Tensor:
     """Tails `[2, rows, channels]`."""
     cpd, missing = engine.net[variable], np.isnan(rows.read(Ref(variable)))
+    if cpd.hidden_continuous:
+        axes, known = regime_axes(pattern), engine.net.ancestors(variable)
+        prior = partial_step(engine, pattern, rows, alpha, axes, known) if axes else u.new_zeros(1)
+        return predictions.tails(pattern, rows, prior, variable)
     gaps = missing.all(1) if cpd.handles_missing else missing.any(1)
     scored = np.flatnonzero((rows.time >= cpd.order) & ~gaps)
     tails = u.new_full((2, *u.shape), math.nan)

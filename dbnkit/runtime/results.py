@@ -43,6 +43,25 @@ class ByName(Mapping[str, Any]):
         return f"{type(self).__name__}({', '.join(map(repr, self))})"
 
 
+class Marginals(ByName):
+    """Beliefs by variable. That about a hidden continuous one is a mean, and has a covariance."""
+
+    def __init__(self, values: Mapping[Variable, Any], covariances: Mapping[Variable, Any]) -> None:
+        ByName.__init__(self, values)
+        self._covariances = ByName(covariances)
+
+    def covariance(self, variable: str | Variable) -> Any:
+        """That of a hidden continuous variable. It has the shape of its mean, `self[variable]`,
+        with one more axis of channels: `[T_i, D, D]` for each sequence, or in a stream `[D, D]`."""
+        name = variable.name if isinstance(variable, Variable) else variable
+        if name not in self._covariances:
+            raise DeclarationError(
+                f"{name!r} has no covariance, as only hidden continuous variables have one. Here "
+                f"those are {list(self._covariances)}."
+            )
+        return self._covariances[name]
+
+
 class BySequence(ByName):
     """For each variable, a list of one tensor for each sequence. A static variable's tensors have
     no time axis.
@@ -54,7 +73,7 @@ class BySequence(ByName):
     _static_step = -1  # the one that stands for all in the result of a static variable
 
     def __init__(self, values: Mapping[Variable, list[Tensor]], ids: list[str]) -> None:
-        super().__init__(_timeless(values, self._static_step))
+        ByName.__init__(self, _timeless(values, self._static_step))
         self.ids = ids
 
     def __repr__(self) -> str:
@@ -81,12 +100,13 @@ class BySequence(ByName):
         return pd.DataFrame(values, columns=columns)
 
 
-class Beliefs(BySequence):
+class Beliefs(BySequence, Marginals):
     """`beliefs[name][i]` is `[T_i, states]`: the probability of each state at each step.
 
     It covers the hidden variables, and the observed discrete ones that are missing somewhere.
     A sequence that is impossible under the model has NaN. A static variable has `[states]`, which
-    is the belief at the last step.
+    is the belief at the last step. A hidden continuous variable has `[T_i, channels]` of means,
+    and a `covariance`.
 
     Attributes:
         log_likelihood: `[N]`, log p(sequence).
@@ -98,14 +118,16 @@ class Beliefs(BySequence):
         ids: list[str],
         log_likelihood: Tensor,
         later: OnDemand,
+        covariances: Mapping[Variable, list[Tensor]],
     ) -> None:
         super().__init__(probabilities, ids)
         self.log_likelihood, self._later = log_likelihood, later
+        self._covariances = BySequence(covariances, ids)
 
     @cached_property
     def log(self) -> BySequence:
-        """The same beliefs as logs, which are exact where the probabilities underflow."""
-        variables = self._variables.values()
+        """The discrete beliefs as logs, which are exact where the probabilities underflow."""
+        variables = [v for v in self._variables.values() if not Ref(v).continuous]
         return BySequence(dict(zip(variables, self._later.logs(variables), strict=True)), self.ids)
 
     def joint(self, *variables: str | Variable | Ref, log: bool = False) -> list[Tensor]:
@@ -122,7 +144,7 @@ class Paths(BySequence):
     """`paths[name][i]` is `[T_i]`: a variable's values on the jointly most probable path.
 
     A sequence that is impossible under the model has no path. All its values are missing: -1, or
-    NaN for a variable that has -1 among its labels.
+    NaN for a variable that has -1 among its labels. A hidden continuous one has `[T_i, channels]`.
 
     Attributes:
         log_prob: `[N]`, log p(path, sequence).
@@ -137,6 +159,8 @@ class Paths(BySequence):
     def _frame(self, variable: Variable, values: np.ndarray) -> pd.DataFrame:
         import pandas as pd
 
+        if values.ndim > 1:
+            return super()._frame(variable, values)
         labels = variable.labels if isinstance(variable, Discrete) else None
         text = labels and all(isinstance(label, str) for label in labels)
         column = pd.Series(np.array(labels)[values] if text else values, name=variable.name)

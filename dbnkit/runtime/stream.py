@@ -14,29 +14,37 @@ from dbnkit.network.variables import Ref, Variable, is_derived
 from dbnkit.runtime.batch import cast
 from dbnkit.runtime.engine import Engine
 from dbnkit.runtime.online import OnlineFilter, Turn
-from dbnkit.runtime.results import ByName
+from dbnkit.runtime.results import ByName, Marginals
+from dbnkit.runtime.state_space import online as state_space
 
 Beliefs = Callable[[bool], dict[Variable, Tensor]]  # as logs, or as probabilities
+States = tuple[dict[Variable, Tensor], ...]  # the means and the covariances of continuous ones
 
 
-class Update(ByName):
+class Update(Marginals):
     """`update[name]` is `[states]`: p(variable now | data so far). A stream of n sequences gives
-    `[n, states]`, and likewise below.
+    `[n, states]`, and likewise below. A hidden continuous variable has its mean, `[channels]`, and
+    a `covariance`.
 
     Attributes:
         step: The position of this step, from 0.
-        log: The same beliefs as logs.
+        log: The discrete beliefs as logs.
         log_predictive: log p(this step's data | earlier data).
         lagged: With a fixed lag k, p(variable k steps ago | data so far). None for the first k
             steps, and without a lag.
     """
 
     def __init__(
-        self, step: int, beliefs: Beliefs, log_predictive: Tensor, lagged: Beliefs | None
+        self,
+        step: int,
+        beliefs: Beliefs,
+        log_predictive: Tensor,
+        lagged: Marginals | None,
+        states: States,
     ) -> None:
-        super().__init__(beliefs(False))
+        super().__init__(beliefs(False) | states[0], states[1])
         self.step, self.log_predictive, self._beliefs = step, log_predictive, beliefs
-        self.lagged = None if lagged is None else ByName(lagged(False))
+        self.lagged = lagged
 
     @cached_property
     def log(self) -> ByName:
@@ -80,17 +88,25 @@ class Stream:
         self._turns.append(turn)
         lagged = self._smooth_oldest() if len(self._turns) > self._lag > 0 else None
         beliefs, gain = partial(self._beliefs, turn, ()), self._for_caller(turn.gain)
-        return Update(self._filter.time - 1, beliefs, gain, lagged)
+        return Update(self._filter.time - 1, beliefs, gain, lagged, self._states([turn], []))
 
-    def _smooth_oldest(self) -> Beliefs:
-        turns = list(self._turns)
+    def _smooth_oldest(self) -> Marginals:
+        turns, betas = list(self._turns), list[Tensor]()
         beta = torch.zeros_like(turns[-1].after)
         for later, earlier in zip(turns[:0:-1], turns[-2::-1], strict=True):
+            betas.insert(0, beta)
             programs = earlier.step.program, later.step.program
             beta = later.step.run(later.step.program.backward, later.tables, beta)
             beta = self._filter.convert(beta, *programs, later.rows, forwards=False)
             beta = self._semiring.rescale(beta)[0]
-        return partial(self._beliefs, turns[0], (beta,))
+        means, covariances = self._states(turns, betas)
+        return Marginals(self._beliefs(turns[0], (beta,), False) | means, covariances)
+
+    def _states(self, turns: list[Turn], betas: list[Tensor]) -> States:
+        if not self._filter.engine.state_space:
+            return {}, {}
+        found = state_space.beliefs(turns, betas).items()
+        return tuple({v: self._for_caller(normal[i]) for v, normal in found} for i in (0, 1))
 
     def _beliefs(self, turn: Turn, beta: tuple[Tensor, ...], logs: bool) -> dict[Variable, Tensor]:
         program, found = turn.step.program, {}

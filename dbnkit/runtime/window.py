@@ -32,13 +32,15 @@ class Window:
         net = engine.net
         self._engine, self._n, self.time = engine, n, 0
         self._variables = list(net.variables.values())
+        self._summed = set(net.hidden_discrete)
         self._gates, self._static = gates(net), any(v.static for v in self._variables)
         self._counters = [variable for variable in self._variables if is_derived(variable)]
         self._held = {gate: net.held_by(gate) for gate in self._gates}
         self._depths = dict.fromkeys(self._variables, 0)
-        for variable, lag in (ref for cpd in net for ref in cpd.parents):
+        regimes = (ref.earlier() for ref in net.switches)
+        for variable, lag in (*regimes, *(ref for cpd in net for ref in cpd.parents)):
             self._depths[variable] = max(self._depths[variable], lag)
-        self._shape = (max(net.order, 1) + 1, n or 1)
+        self._shape = (max(1, *self._depths.values()) + 1, n or 1)
         self._blank = np.full(n or 1, MISSING)
         self._times = np.arange(-self._shape[0], 0).repeat(n or 1)
         self._newest = np.arange(len(self._times))[-(n or 1) :]
@@ -69,7 +71,8 @@ class Window:
         latent = {
             v: v.size
             for v, column in new._columns.items()
-            if v.hidden or (isinstance(v, Discrete) and has_gaps(v, column[-1 - self._depths[v] :]))
+            if v in self._summed
+            or (isinstance(v, Discrete) and has_gaps(v, column[-1 - self._depths[v] :]))
         }
         ran_out = new._follow_runs(latent) if self._gates else {}
         ordered = tuple((v, latent[v]) for v in self._variables if v in latent)
@@ -168,7 +171,7 @@ class Window:
                 raise DataError(
                     f"The counter {variable.name!r} must be given at every step or none."
                 )
-            if raw is None and variable.hidden:
+            if raw is None and variable in self._summed:
                 now[variable] = self._blank
                 continue
             if raw is None:

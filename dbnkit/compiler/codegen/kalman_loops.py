@@ -164,7 +164,14 @@ def smooth(
 
 
 def recurrence(
-    table: Array, cases: Array, entries: int, logits: Array, classes: int, u: Array, beliefs: Array, work: Array
+    table: Array,
+    cases: Array,
+    entries: int,
+    logits: Array,
+    classes: int,
+    u: Array,
+    beliefs: Array,
+    work: Array,
 ) -> None:
     """A Softmax's table: the log of its mean over the cubature points of z[t-1]."""
     root = row(work, 1, NORMAL)
@@ -198,11 +205,26 @@ def is_like_the_last(t: int, values: Array, states: Array) -> bool:
 
 
 def filter_step(
-    before: Array, prior: Array, transitions: Array, emissions: Array, offsets: Array, state: int,
-    y: Array, u: Array, is_new: bool, after: Array, shares: Array, evidence: Array, work: Array,
+    before: Array,
+    prior: Array,
+    transitions: Array,
+    emissions: Array,
+    offsets: Array,
+    state: int,
+    y: Array,
+    u: Array,
+    is_new: bool,
+    after: Array,
+    shares: Array,
+    evidence: Array,
+    work: Array,
 ) -> None:
     """See `kim.filter_step`. Unless the step `is_new`, the decorrelated emissions in `work` stay."""
-    branch, spare, centred = row(work, 0, NORMAL), part(work, NORMAL, 3 * NORMAL), part(work, 8 * NORMAL, M)
+    branch, spare, centred = (
+        row(work, 0, NORMAL),
+        part(work, NORMAL, 3 * NORMAL),
+        part(work, 8 * NORMAL, M),
+    )
     for j in range(K):
         emission, total = row(emissions, state + offsets[j], EMISSION), row(after, j, NORMAL)
         white = part(work, 8 * NORMAL + M + j * WHITE, WHITE)
@@ -224,8 +246,16 @@ def filter_step(
 
 
 def smoother_step(
-    beliefs: Array, later: Array, pairs: Array, transitions: Array, offsets: Array, state: int,
-    u: Array, joints: Array, wants_joints: int, work: Array,
+    beliefs: Array,
+    later: Array,
+    pairs: Array,
+    transitions: Array,
+    offsets: Array,
+    state: int,
+    u: Array,
+    joints: Array,
+    wants_joints: int,
+    work: Array,
 ) -> None:
     """See `kim.smoother_step`. It overwrites the filtered `beliefs` of the step before."""
     filtered, joint = row(work, 7, NORMAL), part(work, 8 * NORMAL, JOINT)

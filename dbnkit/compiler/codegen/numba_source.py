@@ -11,7 +11,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
-from dbnkit.compiler.codegen.nests import MAXIMA, PLAIN, Arithmetic, Nests
+from dbnkit.compiler.codegen.nests import LOGS, MAXIMA, PLAIN, Arithmetic, Nests
 from dbnkit.compiler.operations import Function
 from dbnkit.compiler.program import Program, Query
 from dbnkit.compiler.text import heading, indent, join
@@ -120,6 +120,11 @@ def backward(
 def backtrack(program: Program, arithmetic: Arithmetic, sparse: tuple[Table, ...] = ()) -> Kernel:
     """Takes each sequence's row of `messages` from its end to its start, and fills `path`."""
     return _kernel(_BACKTRACK, program, program.backtrack, arithmetic, sparse, "message")
+
+
+def in_template(template: str, program: Program, function: Function, query: Query) -> Kernel:
+    """A forward step on logs, with one more result, inside a loop that is written elsewhere."""
+    return _kernel(template, program, function, LOGS, (), "after", query)
 
 
 def _kernel(template: str, program: Program, function: Function, *options: Any) -> Kernel:

@@ -26,6 +26,7 @@ class Constrained(torch.nn.Module):
     """
 
     broadcasts = False
+    singular = False  # whether it is a covariance with no variance in some direction
     placeholder: Tensor | None
 
     def __init__(self, title: str, batch: tuple[int, ...], default: Tensor) -> None:

@@ -29,7 +29,9 @@ class Semidefinite(Covariance):
 
     @property
     def learned(self) -> Tensor:
-        return super().learned & (self._movable().diag_embed() if self.diagonal else self._movable())
+        return super().learned & (
+            self._movable().diag_embed() if self.diagonal else self._movable()
+        )
 
     def cholesky(self) -> Tensor:
         if self.diagonal or not self.singular:

@@ -13,6 +13,7 @@ from torch import Tensor
 from dbnkit.cpds.base import CPD, Given, Summary, non_negative
 from dbnkit.cpds.parameters.constrained import Constant, Constrained, Covariance
 from dbnkit.cpds.parameters.directions import free_directions
+from dbnkit.cpds.parameters.semidefinite import Semidefinite
 from dbnkit.cpds.parametrised import memoised, parameters_fixed
 from dbnkit.cpds.potentials import Potential
 from dbnkit.cpds.regression.densities import Sufficient
@@ -21,9 +22,9 @@ from dbnkit.cpds.regression.tsqr import tsqr
 from dbnkit.cpds.samplers import Linear
 from dbnkit.cpds.special import like
 from dbnkit.errors import DeclarationError
-from dbnkit.network.factors import Factor, Pattern, Table
+from dbnkit.network.factors import Factor, Gated, Pattern, Table
 from dbnkit.network.observations import Rows
-from dbnkit.network.variables import Continuous, state_values
+from dbnkit.network.variables import Continuous, Ref, state_values
 
 NOISES = ("full", "diagonal", "tied", "identity")
 FLOOR = 1e-9
@@ -56,6 +57,7 @@ class Regression(CPD):
         noise: str,
         floor: float,
         ridge: float,
+        initial: tuple[Any, Any] = (None, None),
     ) -> None:
         super().__init__(child, given)
         if noise not in NOISES:
@@ -69,12 +71,27 @@ class Regression(CPD):
         self._inputs = len(self.centre) - child.channels
         self._check_size(1 + len(self.centre), 1 + len(self.centre))
         title, size = self._title("covariance"), child.channels
-        parameter: Constrained = Covariance(title, self.parent_shape, size, noise == "diagonal")
+        kind = Semidefinite if self.hidden_continuous else Covariance
+        parameter: Constrained = kind(title, self.parent_shape, size, noise == "diagonal")
         if noise == "identity":
             parameter = Constant(title, self.parent_shape, torch.eye(size), 'noise="identity"')
         if noise == "tied":
             parameter.tie()
         self.declare("covariance", parameter, covariance)
+        if child.hidden and self.order:
+            from dbnkit.cpds.regression.initial import initial_law
+
+            self.opening = initial_law(self, *initial)
+        elif any(value is not None for value in initial):
+            raise DeclarationError(
+                f"`initial_mean` and `initial_covariance` have no use for {child.name!r}: they "
+                "serve the first steps of a hidden child with a lagged parent. Leave them out."
+            )
+
+    @property
+    def singular(self) -> bool:
+        """Whether its noise is zero in some direction, so that it has no density of its own."""
+        return self.constrained("covariance").singular
 
     def log_prob(self, value: Tensor, *parents: Tensor) -> Tensor:
         state, mean = self.predict(*parents)
@@ -143,7 +160,17 @@ class Regression(CPD):
         distances = (statistics.root @ whiten.mT).square().sum()
         return -distances / 2 - statistics.count @ log_scale
 
+    def factors(self, pattern: Pattern) -> list[Factor | Gated]:
+        return [] if self.hidden_continuous else super().factors(pattern)  # see `Innovations`
+
+    def kalman_switches(self) -> list[Ref]:
+        if not (self.normal and type(self).log_prob is Regression.log_prob):
+            return super().kalman_switches()
+        return [ref for ref in self.given if not ref.continuous]
+
     def log_prior(self) -> Tensor:
+        if self.singular:
+            return super().log_prior()
         return -self.ridge / 2 * self.whitening()[0][..., 1 : 1 + self._inputs].square().sum()
 
     def maximize(self, statistics: Sufficient) -> None:
@@ -172,12 +199,13 @@ class Regression(CPD):
         factor = covariance.once(covariance.cholesky()) / self.scale[self._inputs :, None]
         least = factor.diagonal(dim1=-2, dim2=-1)
         if not covariance.diagonal:
-            least = torch.linalg.svdvals(factor)[..., -1:, None]
+            least = (least if self.singular else torch.linalg.svdvals(factor)[..., -1:])[..., None]
         return {covariance: (least.square() < 1.001 * self.floor + 2e-30).expand_as(covariance.raw)}
 
     def natural_step(self, parameter: Constrained, step: Tensor) -> dict[Constrained, Tensor]:
         offset, *weights = self._mean_parameters()
         noise = self.constrained("covariance").cholesky().norm(dim=-1)
+        noise = torch.where(noise > 0, noise, self.scale[self._inputs :])
         if parameter is offset:
             return {offset: step * offset.once(noise)}
         if parameter in weights:  # a weight turns about its regressor's mean

@@ -15,10 +15,8 @@ from dbnkit.compiler.codegen.kalman_source import Sizes, library
 from dbnkit.compiler.codegen.numba_source import Kernel
 from dbnkit.compiler.gaussian import StateSpace, width
 from dbnkit.compiler.program import Program
-from dbnkit.cpds.filtered import Recurrence
 from dbnkit.cpds.parameters.semidefinite import ROUNDING
 from dbnkit.network.factors import Table
-from dbnkit.network.variables import Ref
 from dbnkit.runtime.batch import Segment
 from dbnkit.runtime.compiled import THREAD_WORK, to_rows
 from dbnkit.runtime.state_space.kalman import AGREEMENT, KNOWN, Affine
@@ -56,7 +54,10 @@ def run_switching_filter(
         recurrent += [arrays[table], cases, _array(system.logits[potentials[table].cpd])]
     innovations, kernel = _innovations(program), _switching_kernel(series.space, program)
     pairs = to_rows(step, innovations.axes, series.tensor(potentials[innovations].pairs[..., None]))
-    alphas, marginal = to_rows(step, step.incoming, alpha).copy(), np.empty_like(arrays[innovations])
+    alphas, marginal = (
+        to_rows(step, step.incoming, alpha).copy(),
+        np.empty_like(arrays[innovations]),
+    )
     shared = _filter_arrays(series, system, found)
     last = pairs, marginal, arrays[innovations], *recurrent, marginal, *arrays.values()
 
@@ -84,8 +85,8 @@ def run_smoother(
 
 def source(space: StateSpace, program: Program) -> str:
     """The text of the loops of a steady program, for data without labels."""
-    regimes = math.prod(r.variable.size for r in program.step.pattern.axes(*space.switches))
-    sizes = _sizes(space, width(Ref(cpd.child) for cpd in space.emissions), regimes)
+    regimes = program.step.pattern.regimes
+    sizes = _sizes(space, space.channels, regimes)
     loop = _switching_kernel(space, program).source if regimes > 1 else kalman_source.FILTER
     return f"{library(sizes)[0]}{loop}\n\n{kalman_source.SMOOTHER}"
 
@@ -108,7 +109,11 @@ def _run(loop: str, series: Series, system: System, time: int, beliefs: Tensor, 
         run(slice(None))
         return
     ends = (stops - starts).cumsum()
-    cuts = [0, *ends.searchsorted(np.arange(1, threads) * ends[-1] / threads, "right").clip(1), None]
+    cuts = [
+        0,
+        *ends.searchsorted(np.arange(1, threads) * ends[-1] / threads, "right").clip(1),
+        None,
+    ]
     with ThreadPoolExecutor(threads) as pool:
         list(pool.map(run, map(slice, cuts, cuts[1:])))
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,17 +9,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dbnkit.compiler.gaussian import columns
 from dbnkit.cpds.filtered import Innovations, Recurrence
 from dbnkit.cpds.potentials import Potential
 from dbnkit.cpds.special import large_empty
-from dbnkit.network.observations import Rows
-from dbnkit.network.variables import Ref, Variable
 from dbnkit.runtime.batch import Batch, Packed, Segment, Values, cast
 from dbnkit.runtime.state_space import compiled, kim
-from dbnkit.runtime.state_space.kalman import Normal, condition, predict
+from dbnkit.runtime.state_space.kalman import Normal
 from dbnkit.runtime.state_space.kim import Mixtures, collapse, from_logs, unpack
-from dbnkit.runtime.state_space.regimes import EmittedChain, by_pair, mean_of_logs, recurrence
+from dbnkit.runtime.state_space.regimes import EmittedChain, mean_of_logs, recurrence
 from dbnkit.runtime.state_space.system import Series, System, places, present_laws
 
 Tables = list[list[Tensor]]  # for each segment, what stands for each table of its program
@@ -69,13 +65,14 @@ class Filtered:
         return recurrence(logits, self.series.inputs[steps], self.before(steps), cases)
 
 
-def run(batch: Batch, values: Values) -> Filtered:
+def run(batch: Batch, values: Values) -> None:
     """Filter under the present parameters. The batch's potentials then read the results."""
+    if any(isinstance(potential, Innovations) for potential in values):
+        return  # `gradient.run` has done it
     series = batch.series
     system = System.of(series, present_laws(series.space))
     found = mixtures(batch, system, discrete_tables(batch, values), series.compiled)
     batch.data.filtered = Filtered(series, system, *found)
-    return batch.data.filtered
 
 
 def discrete_tables(batch: Batch, values: Values) -> Tables:
@@ -139,7 +136,12 @@ def _in_torch(
 
 
 def _chain(
-    series: Series, system: System, segment: Segment, given: list[Tensor], layout: Packed, alpha: Tensor
+    series: Series,
+    system: System,
+    segment: Segment,
+    given: list[Tensor],
+    layout: Packed,
+    alpha: Tensor,
 ) -> EmittedChain:
     place = np.empty_like(series.time)
     place[segment.layout.rows] = np.arange(len(layout.rows))

@@ -55,7 +55,9 @@ class _Filter(torch.autograd.Function):
             else:
                 found = mixtures(batch, System.of(series, laws), tables, in_loops=False)
                 pairs = zip(slopes, found, strict=True)
-                total = sum((s * x.masked_fill(s == 0, 0.0)).sum() for s, x in pairs if s is not None)
+                total = sum(
+                    (s * x.masked_fill(s == 0, 0.0)).sum() for s, x in pairs if s is not None
+                )
         real = [each for each in given if each.requires_grad]
         answers = iter(torch.autograd.grad(total, real, allow_unused=True))
         return None, None, None, *(next(answers) if x.requires_grad else None for x in given)

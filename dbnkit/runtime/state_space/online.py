@@ -49,7 +49,9 @@ def advance(
     filtered = rows.data.filtered = Filtered(series, system, *room)
     if last:
         before = last.rows.data.filtered.beliefs[now]
-        filtered.beliefs[now - series.stride] = _carried(before, _switches(last), pattern.switches, rows)
+        filtered.beliefs[now - series.stride] = _carried(
+            before, _switches(last), pattern.switches, rows
+        )
 
     tables = step.tables(rows)  # in which the innovations are still log 1
     prior = _pairs(step, rows, tables, alpha)
@@ -103,7 +105,9 @@ def _carried(beliefs: Tensor, source: Axes, target: Axes, rows: Rows) -> Tensor:
     states = dict(zip(target, np.indices(sizes).reshape(len(sizes), math.prod(sizes)), strict=True))
     known = {r: rows.read(r.earlier())[:, None] * (rows.time[:, None] > r.lag) for r in source}
     zero = np.zeros((rows.count, math.prod(sizes)), np.int64)
-    index = flat_state([(known | states)[r] for r in source], [r.variable.size for r in source], zero)
+    index = flat_state(
+        [(known | states)[r] for r in source], [r.variable.size for r in source], zero
+    )
     return beliefs.take_along_dim(rows.tensor(index)[..., None], 1)
 
 

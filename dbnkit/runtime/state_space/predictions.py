@@ -41,7 +41,9 @@ def moments(pattern: Pattern, rows: Rows, prior: Tensor, variable: Variable) -> 
     normals = [collapse(normals, weights, 1) for weights, normals in parts]
     found = torch.cat([torch.stack([m, diagonal(P).sqrt()]) for m, P in normals], 1)
     start, stop = rows.data.filtered.series.space.span_of(variable)
-    return found.masked_fill(rows.tensor((rows.time < start) | (rows.time >= stop))[:, None], math.nan)
+    return found.masked_fill(
+        rows.tensor((rows.time < start) | (rows.time >= stop))[:, None], math.nan
+    )
 
 
 def tails(pattern: Pattern, rows: Rows, prior: Tensor, variable: Variable) -> Tensor:

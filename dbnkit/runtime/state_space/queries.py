@@ -23,9 +23,11 @@ from dbnkit.runtime.predict import predict_rows
 from dbnkit.runtime.state_space import predictions
 from dbnkit.runtime.state_space.kalman import Normal, draw
 from dbnkit.runtime.state_space.kim import unpack
-from dbnkit.runtime.state_space.smoothing import regime_pairs, smooth
+from dbnkit.runtime.state_space.smoothing import pair_posteriors, smooth
 
-Paths = dict[Variable, list[Tensor]]  # for each sequence, `[steps, ...]` of values as data give them
+Paths = dict[
+    Variable, list[Tensor]
+]  # for each sequence, `[steps, ...]` of values as data give them
 
 
 def beliefs(engine: Engine, inference: Inference, kind: str) -> dict[Variable, Normal]:
@@ -39,7 +41,9 @@ def beliefs(engine: Engine, inference: Inference, kind: str) -> dict[Variable, N
             parts.append(predictions.state(*given[:2], predict_rows(engine, *given)).T)
         state = unpack(batch.by_step(parts))
     else:
-        state = (smooth(filtered, regime_pairs(inference)) if kind == "smooth" else filtered).state()
+        state = (
+            smooth(filtered, pair_posteriors(inference)) if kind == "smooth" else filtered
+        ).state()
     return by_variable(batch.series.space, _where_possible(inference, state), engine.dtype)
 
 
@@ -59,7 +63,7 @@ def along(engine: Engine, sequences: Sequence[Columns], paths: Paths, draws: boo
         inference, series = Inference(batch, engine.sum), batch.series
         noise = randomness.normal(len(series.time), series.space.size) if draws else None
         noise = None if noise is None else noise.to(engine.device)
-        state = smooth(batch.data.filtered, regime_pairs(inference), noise=noise).state()
+        state = smooth(batch.data.filtered, pair_posteriors(inference), noise=noise).state()
         means = by_variable(series.space, _where_possible(inference, state), torch.float64)
         for variable, (mean, _) in means.items():
             for position, values in zip(batch.positions, batch.split(mean), strict=True):
@@ -95,7 +99,9 @@ def draw_last(
     """Draws of z at the last step of one sequence, given as many draws of its discrete interface."""
     series, switches = inference.batch.series, inference.batch.pattern.switches
     zero = torch.zeros(count, dtype=torch.int64, device=series.inputs.device)
-    regime = flat_state([states.get(r, 0) for r in switches], [r.variable.size for r in switches], zero)
+    regime = flat_state(
+        [states.get(r, 0) for r in switches], [r.variable.size for r in switches], zero
+    )
     last = inference.batch.data.filtered.beliefs[series.starts[index] + series.lengths[index] - 1]
     noise = randomness.normal(count, series.space.size).to(zero.device)
     drawn = draw(unpack(last[regime]), noise).mean

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from dbnkit.compiler.codegen.torch_source import load
-from dbnkit.cpds.filtered import Innovations, Recurrence
+from dbnkit.cpds.filtered import Innovations, Recurrence, regime_axes, regime_pairs
 from dbnkit.cpds.special import safe_log
 from dbnkit.runtime.batch import Segment
 from dbnkit.runtime.semirings import Semiring
@@ -55,20 +55,17 @@ class EmittedChain:
         slices: Iterator[tuple[Tensor, ...]],
         alpha: Tensor,
     ) -> None:
-        program, potentials = segment.program, segment.chunks[0].potentials
+        program, chunk = segment.program, segment.chunks[0]
         self.series, self.system, self.slices, self.alpha = series, system, slices, alpha
-        self.potentials = list(potentials.values())
-        self.place, (table, innovations) = next(
-            (i, item) for i, item in enumerate(potentials.items()) if type(item[1]) is Innovations
-        )
-        self.pairs = series.tensor(innovations.pairs)  # type: ignore[attr-defined]
+        self.potentials, axes = list(chunk.potentials.values()), regime_axes(program.step.pattern)
+        self.pairs = series.tensor(regime_pairs(program.step.pattern, axes, chunk.rows))
         self.semiring = Differentiable(torch.float64, alpha.device)
-        marginal = program.marginal([program.step.incoming], table.axes)
+        marginal = program.marginal([program.step.incoming], axes)
         self.marginal = load(marginal)(self.semiring, *shared)
         self.forward = load(program.forward)(self.semiring, *shared)
 
     def predict(self, rows: Tensor, belief: Normal) -> Tensor:
-        self.alpha, self.tables = self.alpha[..., : len(rows)], list(next(self.slices))
+        self.alpha, self.tables = self.alpha[..., : len(rows)], list(next(self.slices, ()))
         for index, potential in enumerate(self.potentials):
             if isinstance(potential, Recurrence):
                 logits, cases = self.system.logits[potential.cpd], self.tables[index]
@@ -78,7 +75,9 @@ class EmittedChain:
         return by_pair(prior, self.pairs, self.series.regimes, -math.inf)
 
     def condition(self, evidence: Tensor) -> None:
-        self.tables[self.place] = evidence.flatten(1).T[self.pairs]
+        for index, potential in enumerate(self.potentials):
+            if isinstance(potential, Innovations):
+                self.tables[index] = evidence.flatten(1).T[self.pairs]
         alpha = self.forward(self.alpha, *self.tables)
         self.alpha = alpha - alpha.detach().flatten(0, -2).amax(0).clamp_min(-1e300)
 

@@ -38,7 +38,7 @@ class Smoothed(NamedTuple):
         return collapse(self.beliefs, self.shares / self.shares.sum(1, keepdim=True), 1)
 
 
-def regime_pairs(inference: Inference) -> Tensor:
+def pair_posteriors(inference: Inference) -> Tensor:
     """`[steps, K, K]`: p(regime[t-1], regime[t] | all data)."""
     series = inference.batch.series
     pairs = series.inputs.new_ones(len(series.time), series.regimes, series.regimes)

@@ -25,7 +25,7 @@ from dbnkit.cpds.regression.tsqr import gram_root
 from dbnkit.cpds.special import like
 from dbnkit.network.variables import Ref
 from dbnkit.runtime.state_space.kalman import Normal, times
-from dbnkit.runtime.state_space.smoothing import Smoothed, regime_pairs, smooth
+from dbnkit.runtime.state_space.smoothing import Smoothed, pair_posteriors, smooth
 from dbnkit.runtime.state_space.system import Series, states_of
 
 if TYPE_CHECKING:
@@ -42,7 +42,7 @@ def expected_statistics(
     inference.batch.data.filtered = None  # a training set keeps its batches
     if not (wanted := [cpd for cpd in series.space.spans if cpd in cpds]):
         return
-    smoothed = smooth(filtered, regime_pairs(inference), joint=True)
+    smoothed = smooth(filtered, pair_posteriors(inference), joint=True)
     for cpd in wanted:
         gram, origin = second_moments(series, smoothed, cpd, cpd.coefficients(), weights)
         units = torch.cat([origin.new_ones(1), cpd.scale])
@@ -134,7 +134,9 @@ class _Family:
         return pick @ covariance @ pick.T
 
 
-def _completed(rows: Normal, missing: Tensor, bias: Tensor, weights: Tensor, factor: Tensor) -> Normal:
+def _completed(
+    rows: Normal, missing: Tensor, bias: Tensor, weights: Tensor, factor: Tensor
+) -> Normal:
     """Rows whose child y lacks some channels, with those drawn from its CPD given all the rest.
 
     With G = R[:, seen] R[seen, seen]^-1, y is G y + (I - G) E[y | regressors] + noise of R - G R.

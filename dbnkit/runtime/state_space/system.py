@@ -64,7 +64,9 @@ class Series:
             start, stop = space.spans[cpd]
             start, column = 0 if cpd.child.hidden else start, data.columns[cpd.child]
             if start or stop < math.inf:
-                return np.where(((data.time >= start) & (data.time < stop))[:, None], column, np.nan)
+                return np.where(
+                    ((data.time >= start) & (data.time < stop))[:, None], column, np.nan
+                )
             return column
 
         given = (cpd for cpd in space.dynamics if cpd.child in data.columns)
@@ -78,7 +80,9 @@ class Series:
         for ref in space.inputs:
             column = tensor(read(ref, data.carried))
             reader = next(cpd for cpd in space.net if cpd.hidden_continuous and ref in cpd.parents)
-            inputs.append(torch.where(column.isnan(), getattr(reader, "cpd", reader).stand_in(ref), column))
+            inputs.append(
+                torch.where(column.isnan(), getattr(reader, "cpd", reader).stand_in(ref), column)
+            )
         self.inputs = torch.cat(inputs, 1)
 
         sizes, latent = [ref.variable.size for ref in space.switches], pattern.axes(*space.switches)
@@ -143,7 +147,7 @@ class System(NamedTuple):
 def present_laws(space: StateSpace) -> Laws:
     """The bias, the weights and the noise's factor of each linear CPD, and a Softmax's first two."""
     laws: Laws = {cpd: cpd.coefficients() for cpd in space.spans}
-    return laws | {cpd: cpd.coefficients() for cpd in space.recurrent}
+    return laws | {cpd: cpd.logit_coefficients() for cpd in space.recurrent}
 
 
 def states_of(space: StateSpace, cpd: CPD) -> np.ndarray:

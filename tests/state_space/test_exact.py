@@ -1,0 +1,125 @@
+"""With no hidden regime, or with every regime labelled, all queries equal the joint normal."""
+
+import os
+
+import numpy as np
+import pytest
+import torch
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import dbnkit as dk
+from tests.joint_normal import JointNormal, random_network
+from tests.networks import steps_of
+
+CASES = [
+    (seed, (None, "observed", "hidden")[seed % 3])
+    for seed in range(9 * int(os.environ.get("DBNKIT_THOROUGH", "1")))
+]
+RANDOM = pytest.mark.parametrize(("seed", "switched"), CASES)
+
+
+def close(found, expected):
+    assert_allclose(found, expected, rtol=1e-8, atol=1e-8)
+
+
+def of_path(sequence):
+    """log p(the chain's states), all of whose tables are even."""
+    return -np.log(2) * len(sequence.get("s", ()))
+
+
+@RANDOM
+def test_beliefs_and_likelihoods(seed, switched, few_loops):
+    net, data = random_network(np.random.default_rng(seed), switched)
+    model = net.compile()
+    results = {kind: getattr(model, kind)(data) for kind in ("predict", "filter", "smooth")}
+    steps, totals = model.log_predictive(data), model.log_likelihood(data).detach()
+    for i, sequence in enumerate(data):
+        joint = JointNormal(net, sequence)
+        close(totals[i], joint.log_likelihood() + of_path(sequence))
+        heads = [joint.log_likelihood(t) for t in range(joint.steps + 1)]
+        close(steps[i], np.diff(heads) - np.log(2) * bool(switched))
+        for variable in net.hidden_continuous:
+            times = [joint.steps - 1] if variable.static else range(joint.steps)
+            for kind, ahead in (("predict", 0), ("filter", 1), ("smooth", np.inf)):
+                if kind == "predict" and switched == "hidden":
+                    continue  # a step's own label is not known beforehand
+                beliefs = [joint.belief(variable.name, t, t + ahead) for t in times]
+                found = results[kind][variable][i], results[kind].covariance(variable)[i]
+                for ours, theirs in zip(found, zip(*beliefs, strict=True), strict=True):
+                    close(ours, theirs[0] if variable.static else np.stack(theirs))
+
+
+@RANDOM
+def test_a_stream_filters_and_smooths_at_its_lag(seed, switched):
+    net, data = random_network(np.random.default_rng(seed), switched)
+    joint, stream = JointNormal(net, data[1]), net.compile(backend="torch").stream(lag=2)
+    for t, update in enumerate(map(stream.update, steps_of(data[1]))):
+        for name in (variable.name for variable in net.hidden_continuous):
+            for found, step in [(update, t), (update.lagged, t - 2)][: 1 + (t > 1)]:
+                mean, covariance = joint.belief(name, step, t + 1)
+                close(found[name], mean)
+                close(found.covariance(name), covariance)
+    close(stream.log_likelihood, joint.log_likelihood() + of_path(data[1]))
+
+
+@RANDOM
+def test_the_gradient_is_that_of_the_joint_normal(seed, switched):
+    net, data = random_network(np.random.default_rng(seed), switched)
+    weights, generator = torch.tensor([1.0, -2.0, 0.5, 1.5]), torch.Generator().manual_seed(0)
+    parameters = [p for cpd in net if cpd.hidden_continuous for p in cpd.parameters()]
+    total = net.compile(backend="torch").log_likelihood(data) @ weights.double()
+    slopes = torch.autograd.grad(total, parameters, materialize_grads=True)
+    direction = [
+        torch.randn(p.shape, generator=generator) * (s != 0)
+        for p, s in zip(parameters, slopes, strict=True)
+    ]
+    ends = []
+    for step in (1e-5, -2e-5):
+        for parameter, change in zip(parameters, direction, strict=True):
+            parameter.data += step * change.double()
+        ends.append(weights.numpy() @ [JointNormal(net, each).log_likelihood() for each in data])
+    along = sum((slope * change).sum() for slope, change in zip(slopes, direction, strict=True))
+    assert along.item() == pytest.approx((ends[0] - ends[1]) / 2e-5, rel=1e-5, abs=1e-5)
+
+
+@RANDOM
+@pytest.mark.filterwarnings("ignore::dbnkit.DbnkitWarning")
+def test_fitting_never_lowers_the_objective(seed, switched):
+    net, data = random_network(np.random.default_rng(seed), switched)
+    if net["y"].singular:
+        net["y"].freeze()  # which leaves the rest to EM
+    model = net.compile(backend="torch")
+    before = model.log_likelihood(data).sum().item()
+    report = model.fit(data * 2, max_iter=3, tol=None)
+    assert (report.method, report.approximations) == ("EM", ())
+    assert report.stop == "max_iter"
+    assert report.log_likelihood > 2 * before
+
+
+@pytest.mark.parametrize(("seed", "switched"), CASES[:3])
+def test_paths_draws_and_residuals(seed, switched, few_loops):
+    net, data = random_network(np.random.default_rng(seed), switched)
+    model, joint, steps = net.compile(), JointNormal(net, data[0]), range(3)
+    mean, covariance = joint.belief("x0", steps)
+    best = model.viterbi(data[:1])
+    close(best["x0"][0].flatten(), mean)
+    complete = data[0] | {name: best[name][0].numpy() for name in best}
+    if not net["y"].singular:
+        close(best.log_prob[0], JointNormal(net, complete).log_likelihood() + of_path(complete))
+
+    residuals = model.residuals(data[:1])["z"][0]
+    for t in steps[net["z"].order :]:
+        expected, spread = joint.belief("z", t, t)
+        close(residuals[t], (data[0]["z"][t] - expected) / np.sqrt(spread[0]))
+
+    draws = net.compile(backend="torch").sample_posterior(data[:1], 1000, seed=0)["x0"][0]
+    close(
+        model.sample_posterior(data[:1], 2, 1)["x0"][0],
+        net.compile(backend="torch").sample_posterior(data[:1], 2, 1)["x0"][0],
+    )
+    variances, axes = np.linalg.eigh(covariance)
+    kept = variances > 1e-9
+    white = (draws.flatten(1).numpy() - mean) @ axes[:, kept] / np.sqrt(variances[kept])
+    assert_allclose(white.T @ white / 1000, np.eye(kept.sum()), atol=0.16)
+    assert stats.kstest(white.ravel(), "norm").pvalue > 1e-4
