@@ -240,7 +240,8 @@ def filter_step(
                 transition = row(transitions, state + offsets[j], TRANSITION)
                 predict(branch, row(before, i, NORMAL), transition, u, spare)
                 evidence[i * K + j] = condition(branch, white, centred, y, spare)
-                if (weight := prior[i * K + j] + evidence[i * K + j]) > -inf:
+                weight = prior[i * K + j] + evidence[i * K + j]
+                if weight > -inf:
                     shares[j] = log_add(shares[j], weight)
                     mix(total, branch, exp(weight - shares[j]), N)
 
@@ -266,7 +267,8 @@ def smoother_step(
         belief, mass = row(beliefs, i, NORMAL), 0.0
         mix(filtered, belief, 1.0, N)
         for j in range(K):
-            if (weight := pairs[i * K + j]) > 0.0:
+            weight = pairs[i * K + j]
+            if weight > 0.0:
                 transition = row(transitions, state + offsets[j], TRANSITION)
                 smooth(joint, filtered, transition, u, row(later, j, NORMAL), work)
                 mass, columns[j] = mass + weight, columns[j] + weight

@@ -84,7 +84,7 @@ def second_moments(
             if origin is None:
                 origin = rows[0, weight[0].abs().argmax()].clone()
                 origin[0] = 0.0
-            rows = (rows - origin).transpose(0, 1)
+            rows = rows.sub_(origin).transpose(0, 1)
             gram.index_add_(0, own, (rows * weight.T[..., None]).mT @ rows + spread)
     return gram, gram.new_zeros(family.width) if origin is None else origin
 
@@ -122,8 +122,13 @@ class _Family:
         return Normal(self.means(steps), self._placed(self.joints.covariance[steps]))
 
     def summed_covariance(self, steps: Tensor, weights: Tensor) -> Tensor:
-        """`[K, P, P]`."""
-        covariances = _take(self.joints.covariance, steps)
+        """`[K, P, P]`. Where most steps count, giving the others no weight saves a copy."""
+        first, span = int(steps[0]), int(steps[-1] - steps[0]) + 1
+        if span < 2 * len(steps):
+            covariances = self.joints.covariance[first : first + span]
+            weights = weights.new_zeros(span, weights.shape[1]).index_copy_(0, steps - first, weights)
+        else:
+            covariances = self.joints.covariance[steps]
         summed = weights.T[:, None] @ covariances.flatten(2).transpose(0, 1)
         return self._placed(summed.view(covariances.shape[1:]))
 
@@ -172,4 +177,4 @@ def _newest(layout: tuple[Ref, ...], ref: Ref) -> slice:
 def _take(array: Tensor, steps: Tensor) -> Tensor:
     """Some rows, in rising order. Consecutive ones need no copy."""
     first, last = int(steps[0]), int(steps[-1])
-    return array[first : last + 1] if last - first + 1 == len(steps) else array[steps]
+    return array[first : last + 1] if last - first + 1 == len(steps) else array.index_select(0, steps)
