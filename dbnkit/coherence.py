@@ -12,6 +12,7 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
+from dbnkit.cpds.autoregression import VARGaussian
 from dbnkit.cpds.base import CPD
 from dbnkit.cpds.categorical import Categorical
 from dbnkit.cpds.countdown import Countdown
@@ -22,7 +23,8 @@ from dbnkit.cpds.rate_matrix import RateMatrix
 from dbnkit.data.sequences import Sequences, along_time
 from dbnkit.errors import CoherenceError, DbnkitWarning
 from dbnkit.learning.coordinates import free_parameters
-from dbnkit.learning.em import learners
+from dbnkit.learning.em import iterate, learners
+from dbnkit.learning.state_space import climbing
 from dbnkit.learning.training_set import TrainingSet
 from dbnkit.model import Model
 from dbnkit.network import randomness
@@ -149,7 +151,7 @@ class _Trial:
             for c in cpds
             if type(c).expected_log_prob is CPD.expected_log_prob
         )
-        if not cpds or any(opaque):
+        if not cpds or any(opaque) or not self._em_is_exact():
             return
         training_set = TrainingSet(self.model.engine, *check_data(self.net, self.observed))
         bound = sum(c.expected_log_prob(s) for c, s in training_set.expect(cpds)[1].items())
@@ -182,6 +184,10 @@ class _Trial:
         values = self._any_values(variable, 1 if variable.static else length)
         return values if isinstance(variable, Continuous) else decode(variable, values)
 
+    def _em_is_exact(self) -> bool:
+        space = self.model.engine.state_space
+        return not space or climbing.method(space, self.net.hidden)[1] is iterate
+
     def _copy(self) -> Model:
         return copy.deepcopy(self.net).compile(backend="torch")
 
@@ -205,6 +211,8 @@ def _surround(cpd: CPD) -> DBN:
     for parent in dict.fromkeys(v for v, _ in cpd.parents if v != cpd.child):
         if isinstance(parent, Counter):
             cpds.append(Countdown(parent, Geometric()))
+        elif isinstance(parent, Continuous) and parent.hidden:
+            cpds.append(VARGaussian(parent, order=int(not parent.static)))
         elif isinstance(parent, Discrete) and parent.hidden and parent.static:
             cpds.append(Categorical(parent))
         elif isinstance(parent, Discrete) and parent.hidden:

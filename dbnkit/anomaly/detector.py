@@ -359,7 +359,7 @@ def _shortage(net: DBN, data: Sequences) -> str | None:
     for cpd in net:
         if isinstance(cpd, Regression):
             steps = sum(max(length - cpd.order, 0) for length in data.lengths)
-            states = int(np.prod([v.size for v, _ in cpd.given if v.hidden]))
+            states = int(np.prod([v.size for v, _ in cpd.given if v in net.hidden_discrete]))
             if steps < (needed := states * (len(cpd.centre) + 1)):
                 return (
                     f"There is too little data: {steps:,} steps, where {states} states of "

@@ -18,6 +18,7 @@ from dbnkit.network.variables import Ref, Variable
 from dbnkit.runtime.backends import FILTER, LOGS
 from dbnkit.runtime.inference import Inference
 from dbnkit.runtime.predict import predicted
+from dbnkit.runtime.state_space import queries as state_space
 
 
 @torch.no_grad()
@@ -30,10 +31,10 @@ def phase_kl(
     prediction of `Model.predict`. It depends on nothing after step t. `reverse` swaps the two.
     """
     engine, ref = model.engine, Ref(model.net.variable(variable))
-    if not ref.variable.hidden:
-        hidden = [each.name for each in model.net.hidden]
+    if ref.variable not in model.net.hidden_discrete:
+        hidden = [each.name for each in model.net.hidden_discrete]
         raise DeclarationError(
-            f"The KL score needs a hidden variable, and {ref.variable.name!r} is observed. "
+            f"The KL score needs a hidden variable, and {ref.variable.name!r} is {'continuous' if ref.variable.hidden else 'observed'}. "
             f"This network hides {hidden or 'nothing'}."
         )
     found: dict[int, Tensor] = {}
@@ -68,6 +69,11 @@ def prediction_error(
         raise DeclarationError(f"A prediction error needs a Gaussian or a VAR, not {cpd!r}.")
     found: dict[int, Tensor] = {}
     for batch in engine.batches(check_data(model.net, data)[0], FILTER, runs=False, causal=True):
+        if cpd.hidden_continuous:
+            errors = state_space.prediction_errors(engine, Inference(batch, engine.sum), cpd.child)
+            norms = errors.square().nansum(-1).sqrt().to(engine.dtype)
+            found.update(zip(batch.positions, batch.split(norms), strict=True))
+            continue
         time, axes = batch.data.time, batch.pattern.axes(*cpd.parents)
         rows = Rows(batch.data, np.arange(len(time)), None, len(time), engine.device)
         rows = rows.where(time >= cpd.order)

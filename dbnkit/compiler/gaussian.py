@@ -17,9 +17,12 @@ from collections.abc import Collection, Iterable
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from dbnkit.compiler.program import braces
 from dbnkit.compiler.step import Step
 from dbnkit.cpds.filtered import regime_axes
+from dbnkit.cpds.potentials import flat_state
 from dbnkit.cpds.regression.base import Regression
 from dbnkit.cpds.softmax import Softmax
 from dbnkit.errors import TooLargeError
@@ -43,9 +46,10 @@ class StateSpace:
         state, inputs: The references that make up z[t], and u[t] after its 1.
         spans: Each linear CPD, the initial laws too, with the steps at which it holds.
         stages: The steps at which A, B or Q change their form. The last form holds for ever.
+        states_of: For each linear CPD, its parents' flat state under each one of all the switches.
     """
 
-    def __init__(self, net: DBN) -> None:
+    def __init__(self, net: DBN, memory_limit: int) -> None:
         self.net, self.switches = net, net.switches
         involved = [getattr(cpd, "cpd", cpd) for cpd in net.ancestral() if cpd.hidden_continuous]
         linear = [cpd for cpd in involved if isinstance(cpd, Regression)]
@@ -68,6 +72,14 @@ class StateSpace:
                 self.spans[link], link, stop = (link.order, stop), link.opening, link.order
         edges = {edge for cpd, span in self.spans.items() if cpd.child.hidden for edge in span}
         self.stages = sorted(int(edge) for edge in edges - {math.inf})
+
+        self.check_memory(memory_limit)
+        every = dict(zip(self.switches, all_states(self.switches), strict=True))
+        zero = np.zeros(math.prod(ref.variable.size for ref in self.switches), np.int64)
+        self.states_of = {
+            cpd: flat_state([every[r] for r in cpd.given if r in every], cpd.parent_shape, zero)
+            for cpd in self.spans
+        }
 
     @property
     def size(self) -> int:
@@ -154,6 +166,12 @@ class StateSpace:
 def width(refs: Iterable[Ref]) -> int:
     """The number of channels in all."""
     return sum(ref.variable.size for ref in refs)
+
+
+def all_states(refs: Axes) -> np.ndarray:
+    """`[refs, joint states]`: the state of each in every joint one."""
+    sizes = [ref.variable.size for ref in refs]
+    return np.indices(sizes).reshape(len(sizes), math.prod(sizes))
 
 
 def columns(layout: Axes, ref: Ref) -> slice:

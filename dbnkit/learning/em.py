@@ -76,13 +76,14 @@ def e_step(
     Smoothing gives `[*family, rows]`: the posterior probability of each state of a CPD's child
     and parents. For a transition that is Rabiner's xi, and for an emission his gamma.
     """
+    if inference.batch.series:  # hidden continuous variables need the Kalman smoother too
+        for cpd, statistics in expected_statistics(inference, cpds, weights):
+            accumulate(total, cpd, statistics)
+        return
     wanted = [potential for potential in inference.batch.potentials() if potential.cpd in cpds]
     for potential, posterior in inference.expected_counts(wanted, weights):
         assert potential.cpd is not None
         accumulate(total, potential.cpd, potential.statistics(posterior.double()))
-    if inference.batch.series:  # the CPDs that link hidden continuous variables have no tables
-        for cpd, statistics in expected_statistics(inference, cpds, weights):
-            accumulate(total, cpd, statistics)
 
 
 @torch.no_grad()

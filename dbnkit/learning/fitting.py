@@ -188,7 +188,7 @@ class _Fit:
         searching = searching and self.max_iter > 0
         try:
             if searching and initialiser.varies:
-                others = Search(initialiser, self.max_iter, self.bar, self.iterate).run()
+                others = Search(initialiser, self.max_iter, self.bar).run()
             else:
                 initialiser.start(initialiser.guess(attempt))
             if searching and isinstance(initialiser, StateInitialiser):

@@ -22,7 +22,7 @@ from dbnkit.cpds.parameters.constrained import Constrained, Simplex
 from dbnkit.cpds.parameters.snapshot import Snapshot
 from dbnkit.cpds.parametrised import parameters_fixed
 from dbnkit.errors import DbnkitWarning
-from dbnkit.learning.em import Statistics, m_step
+from dbnkit.learning.em import Statistics, iterate, m_step
 from dbnkit.learning.guesses import Guess, groups
 from dbnkit.learning.sampling import without_gaps
 from dbnkit.learning.training_set import TrainingSet
@@ -44,6 +44,8 @@ class Initialiser:
         groups: The hidden variables whose states must be guessed.
         varies: Whether one start can differ from another.
     """
+
+    climb = staticmethod(iterate)  # how a search goes on from a start
 
     def __init__(self, sample: TrainingSet, cpds: list[CPD], afresh: bool = False) -> None:
         self.sample, self.net, self.cpds, self.afresh = sample, sample.engine.net, cpds, afresh

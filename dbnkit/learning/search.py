@@ -18,7 +18,7 @@ from tqdm import tqdm
 from dbnkit.cpds.base import CPD
 from dbnkit.cpds.parameters.snapshot import Snapshot
 from dbnkit.cpds.regression.densities import Sufficient
-from dbnkit.learning.em import Method, Statistics
+from dbnkit.learning.em import Statistics
 from dbnkit.learning.guesses import Guess
 from dbnkit.learning.initialise import Initialiser
 from dbnkit.learning.state_space.starts import StateInitialiser
@@ -50,10 +50,10 @@ class Search:
     """One search on the initialiser's sample, in climbs of at most `max_iter` iterations."""
 
     def __init__(
-        self, initialiser: Initialiser | StateInitialiser, max_iter: int, bar: tqdm, iterate: Method
+        self, initialiser: Initialiser | StateInitialiser, max_iter: int, bar: tqdm
     ) -> None:
         self.initialiser, self.sample, self.net = initialiser, initialiser.sample, initialiser.net
-        self.limit, self.bar, self.iterate = min(max_iter, MOST_ITERATIONS), bar, iterate
+        self.limit, self.bar = min(max_iter, MOST_ITERATIONS), bar
         steps = sum(lengths_of(self.sample.sequences))
         self.turns, self.budget = 0, EFFORT * min(max_iter, 200) / max(steps, 1000)
 
@@ -98,7 +98,7 @@ class Search:
         self.initialiser.start(guess)
         statistics: Statistics = {}
         heights: list[float] = []
-        for estimate in self.iterate(self.sample, self.initialiser.cpds, [], self.limit):
+        for estimate in self.initialiser.climb(self.sample, self.initialiser.cpds, [], self.limit):
             self.turns += 1
             statistics = estimate.statistics or statistics
             heights.append(estimate.objective / self.sample.steps)

@@ -54,9 +54,7 @@ class Engine:
         self.sum, self.max = SumProduct(dtype, device), MaxProduct(dtype, device)
         self._options = device, dtype, passes, memory_limit, backend
         self._programs: dict[tuple, Program] = {}
-        self.state_space = StateSpace(net) if net.hidden_continuous else None
-        if self.state_space:
-            self.state_space.check_memory(memory_limit)
+        self.state_space = StateSpace(net, memory_limit) if net.hidden_continuous else None
 
     def __reduce__(self) -> tuple:
         # Programs close over their CPDs, so a copy must compile its own.

@@ -100,6 +100,7 @@ def test_fitting_never_lowers_the_objective(seed, switched):
 @pytest.mark.parametrize(("seed", "switched"), CASES[:3])
 def test_paths_draws_and_residuals(seed, switched, few_loops):
     net, data = random_network(np.random.default_rng(seed), switched)
+    data[0].pop("x0", None)
     model, joint, steps = net.compile(), JointNormal(net, data[0]), range(3)
     mean, covariance = joint.belief("x0", steps)
     best = model.viterbi(data[:1])

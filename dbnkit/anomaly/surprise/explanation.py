@@ -166,9 +166,8 @@ class Explainer:
     def _value(self, ref: Ref, step: int) -> np.ndarray:
         if ref.variable.hidden:
             belief = self._beliefs[ref.variable.name][0]
-            return (
-                (belief if ref.variable.static else belief[step - ref.lag]).argmax().cpu().numpy()
-            )
+            belief = belief if ref.variable.static else belief[step - ref.lag]
+            return (belief if ref.continuous else belief.argmax()).cpu().numpy()
         value = self._steps.values[ref.variable][step - ref.lag]
         return np.nan_to_num(value) if ref.continuous else np.maximum(value, 0)
 

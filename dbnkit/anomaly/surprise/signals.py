@@ -92,7 +92,11 @@ def families(net: DBN, codebook: Codebook | None) -> dict[Family, int]:
 
 def measured(net: DBN) -> list[Variable]:
     """The variables that each have a conditional Gaussian."""
-    return [variable for variable in net.variables.values() if isinstance(variable, Continuous)]
+    return [
+        variable
+        for variable in net.variables.values()
+        if isinstance(variable, Continuous) and not variable.hidden
+    ]
 
 
 def context_of(net: DBN) -> Variable | None:

@@ -18,6 +18,7 @@ import torch
 from torch import Tensor
 
 from dbnkit.compiler.program import Program
+from dbnkit.cpds.filtered import regime_axes
 from dbnkit.cpds.potentials import flat_state, grid
 from dbnkit.cpds.regression.base import Regression
 from dbnkit.network.dbn import DBN
@@ -31,6 +32,7 @@ from dbnkit.runtime.inference import Inference
 from dbnkit.runtime.live_step import LiveStep
 from dbnkit.runtime.online import Turn
 from dbnkit.runtime.semirings import normalised
+from dbnkit.runtime.state_space import predictions
 
 # A variable whose hidden parents have more joint states than this has no rivals.
 MOST_RIVALS = 64
@@ -67,7 +69,7 @@ def watched(net: DBN) -> list[Variable]:
 def rival_axes(net: DBN, variable: Variable) -> Axes:
     """The hidden parents whose states compete to explain a variable."""
     axes = tuple(ref for ref in net[variable].given if ref.variable.hidden)
-    plain = net[variable].until is None and not is_derived(variable)
+    plain = not (net[variable].until or net[variable].hidden_continuous or is_derived(variable))
     return axes if plain and math.prod(ref.variable.size for ref in axes) <= MOST_RIVALS else ()
 
 
@@ -142,6 +144,8 @@ def _stages(net: DBN, program: Program) -> list[_Stage]:
             pattern.axes(*net[variable].given),
             [t for t in tables if t.variable == variable],
         )
+        if isinstance(net[variable], Regression) and net[variable].hidden_continuous:
+            axes = regime_axes(pattern)
         # Any table before the last serves the first steps.
         fit = [t for t in own if t.role == "p" and t.axes[: len(axes)] == axes][-1:]
         fit += [t for t in own if t.role == "seen" and fit]
@@ -168,7 +172,10 @@ def _reveal(turn: Turn, jitter: Mapping[Variable, np.ndarray]) -> Prediction:
         cpd, known = net[stage.variable], None if stage.axes is None else belief
         rivals, mean = _rivals(turn, stage, known), np.empty((0, count))
         deviation = mean
-        if isinstance(cpd, Regression):
+        if isinstance(cpd, Regression) and cpd.hidden_continuous:
+            given = program.step.pattern, turn.rows, turn.rows.tensor(belief), stage.variable
+            mean, deviation = _array(predictions.moments(*given))
+        elif isinstance(cpd, Regression):
             mean, deviation, trust = _moments(cpd, program.step.pattern, turn.rows, known, jitter)
             rivals *= trust
         found.append((rivals.T, mean.T, deviation.T))

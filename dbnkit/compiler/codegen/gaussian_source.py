@@ -6,8 +6,8 @@ noise. Stacking those maps gives the matrices that the Kalman filter needs, on e
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Callable, Sequence
+from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor
@@ -24,6 +24,10 @@ PREAMBLE = """\
 # A law is a CPD's bias, weights, and the Cholesky factor of its noise.
 from dbnkit.compiler.codegen.gaussian_source import sources
 """
+
+_LOADED: WeakKeyDictionary[StateSpace, dict[int | None, Callable[..., Tensor]]] = (
+    WeakKeyDictionary()
+)
 
 
 def source(space: StateSpace) -> str:
@@ -50,10 +54,14 @@ def emission(space: StateSpace) -> str:
     return _function("emission", purpose, space.emissions, (*space.inputs, *space.state), children)
 
 
-@functools.lru_cache(256)
-def load(text: str) -> Callable[..., Tensor]:
-    """The one function that `text` defines."""
-    return execute(text, {"torch": torch, "sources": sources})[text[4 : text.index("(")]]
+def load(space: StateSpace, time: int | None) -> Callable[..., Tensor]:
+    """The function of the transition at that `time`, or for None that of the emission."""
+    if time not in (loaded := _LOADED.setdefault(space, {})):
+        text = emission(space) if time is None else transition(space, time)
+        loaded[time] = execute(text, {"torch": torch, "sources": sources})[
+            text[4 : text.index("(")]
+        ]
+    return loaded[time]
 
 
 def sources(like: Tensor, *sizes: int) -> Sequence[Tensor]:

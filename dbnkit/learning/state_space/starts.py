@@ -10,7 +10,8 @@ from __future__ import annotations
 import copy
 from collections import deque
 from collections.abc import Iterator
-from itertools import cycle
+from itertools import cycle, islice
+from typing import Any
 
 import numpy as np
 import torch
@@ -18,13 +19,14 @@ from torch import Tensor
 
 from dbnkit.compiler.gaussian import StateSpace, columns
 from dbnkit.cpds.base import CPD
+from dbnkit.cpds.categorical import Categorical
 from dbnkit.cpds.parameters.constrained import Constrained
 from dbnkit.cpds.parameters.snapshot import Snapshot
 from dbnkit.cpds.regression.base import Regression
 from dbnkit.cpds.special import like
 from dbnkit.learning import em
 from dbnkit.learning.coordinates import Coordinates
-from dbnkit.learning.em import Method
+from dbnkit.learning.em import Estimate, Method
 from dbnkit.learning.guesses import Guess
 from dbnkit.learning.initialise import Initialiser, declared, learning_only
 from dbnkit.learning.state_space.climbing import quasi_newton
@@ -39,7 +41,7 @@ from dbnkit.runtime.state_space import queries
 
 # Iterations of EM for the one linear model, and for the regimes given its state.
 LINEAR_TURNS, REGIME_TURNS = 15, 10
-MOST_TO_POLISH = 12
+MOST_TO_POLISH, BFGS_STRIDE = 12, 4
 
 
 class StateInitialiser:
@@ -52,6 +54,7 @@ class StateInitialiser:
         self._attempt, self._inner, self.groups = 0, None, []
         _start_linear(self.space, sample, self.free, at_random=afresh)
         self._base = Snapshot(self.net)
+        sample.rebind(backends.LONG_FIT)  # EM is slow here, and BFGS takes many runs
         if any(isinstance(v, Discrete) for v in self.net.hidden) and not _needs_noise(self.space):
             self._inner = self._with_guessed_state(afresh)
             self.groups = self._inner.groups
@@ -76,25 +79,27 @@ class StateInitialiser:
         if (inner := self._inner) and inner.varies:
             inner.start(guess)
             deque(em.iterate(inner.sample, inner.cpds, [], REGIME_TURNS), 0)
-            self.add_doubt(from_inner=True)
+            inner.add_doubt()
+            Snapshot(inner.net).restore(self.net)
             return
         self._base.restore(self.net)
         if self._attempt:
             _start_linear(self.space, self.sample, self.free, at_random=True)
-        with torch.no_grad():
-            for cpd, parameter in self._switched():  # nothing else can tell the regimes apart
-                step = randomness.normal(*parameter.raw.shape).to(parameter.raw) / 2
-                for each, change in cpd.natural_step(
-                    parameter, step * parameter.coordinates
-                ).items():
-                    each.raw += change * each.coordinates
+        if switched := self._switched():
+            _tell_apart(switched, self.cpds, self.free)
 
-    def add_doubt(self, from_inner: bool = False) -> None:
-        if self._inner:
-            if not from_inner:
-                Snapshot(self.net).restore(self._inner.net)
-            self._inner.add_doubt()
-            Snapshot(self._inner.net).restore(self.net)
+    def add_doubt(self) -> None:
+        if inner := self._inner:
+            Snapshot(self.net).restore(inner.net)
+            inner.add_doubt()
+            Snapshot(inner.net).restore(self.net)
+
+    def climb(self, *given: Any) -> Iterator[Estimate]:
+        """`iterate`, as the search sees it. That judges a climb by its last three gains, as suits
+        EM. Those of BFGS come in bursts, so it is shown only every few."""
+        *rest, turns = given
+        stride = BFGS_STRIDE if self.iterate is quasi_newton else 1
+        return islice(self.iterate(*rest, turns * stride), 0, None, stride)
 
     def polish(self) -> None:
         """EM is slow to divide the variance among components whose units are fixed, such as a level
@@ -102,7 +107,6 @@ class StateInitialiser:
         loose = (c.constrained("weights").learned.any() for c in self.space.emissions)
         few = len(Coordinates(self.net, self.cpds)) <= MOST_TO_POLISH
         if few and not any(loose) and self.iterate is not quasi_newton:
-            self.sample.rebind(backends.LONG_FIT)
             reached = -np.inf
             for estimate in quasi_newton(self.sample, self.cpds, [], 100):
                 if estimate.objective - reached < 1e-9 * self.sample.steps:
@@ -137,6 +141,22 @@ class StateInitialiser:
         sample.rebind(backends.LONG_FIT)
         copies = dict(zip(em.parts(self.net), em.parts(shown), strict=True))
         return Initialiser(sample, [copies[cpd] for cpd in self.cpds], afresh)
+
+
+@torch.no_grad()
+def _tell_apart(
+    switched: list[tuple[CPD, Constrained]], cpds: list[CPD], free: list[Constrained]
+) -> None:
+    """Where no guess can, let chance make the regimes differ, and make them last."""
+    for cpd, parameter in switched:
+        step = randomness.normal(*parameter.raw.shape).to(parameter.raw) * parameter.coordinates
+        for each, change in cpd.natural_step(parameter, step).items():
+            each.raw += change * each.coordinates
+    for chain in (cpd for cpd in cpds if isinstance(cpd, Categorical)):
+        if chain.child.prev in chain.given and (table := chain.constrained("probs")) in free:
+            odds = randomness.exponential(*table.shape) + 3 * chain.child.size * chain._repeats("")
+            odds = odds.to(table.raw) * table.support
+            table.assign(odds / odds.sum(-1, keepdim=True))
 
 
 def _needs_noise(space: StateSpace) -> bool:

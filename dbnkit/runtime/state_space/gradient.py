@@ -50,8 +50,7 @@ class _Filter(torch.autograd.Function):
             if ctx.exact and slopes[2] is not None:
                 with torch.no_grad():
                     filtered = Filtered(series, System.of(series, laws), *saved[:3])
-                weights = slopes[2][series.tensor(series.starts), 0, 0]
-                total = _expected_log_likelihood(series, filtered, laws, weights)
+                total = _expected_log_likelihood(series, filtered, laws, slopes[2][:, 0])
             else:
                 found = mixtures(batch, System.of(series, laws), tables, in_loops=False)
                 pairs = zip(slopes, found, strict=True)
@@ -66,11 +65,13 @@ class _Filter(torch.autograd.Function):
 def _expected_log_likelihood(
     series: Series, filtered: Filtered, laws: Laws, weights: Tensor
 ) -> Any:
-    """EM's Q as a function of the `laws`, up to a constant."""
+    """EM's Q as a function of the `laws`, up to a constant. The `weights`, `[steps, 1]`, are the
+    same throughout each sequence."""
     smoothed, total = smooth(filtered, torch.ones_like(filtered.evidence), joint=True), 0.0
+    smoothed = smoothed._replace(shares=weights)
     for cpd, (bias, slopes, factor) in laws.items():
         with torch.no_grad():
-            gram, origin = second_moments(series, smoothed, cpd, laws[cpd], weights)
+            gram, origin = second_moments(series, smoothed, cpd, laws[cpd])
         identity = torch.eye(factor.shape[-1]).to(factor).expand_as(factor)
         residual = torch.cat([-bias[..., None], -slopes, identity], -1)  # of a row
         shifted = residual[..., :1] + residual @ origin[:, None]

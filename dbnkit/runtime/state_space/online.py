@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from dbnkit.compiler.gaussian import all_states
 from dbnkit.cpds.filtered import regime_axes, regime_pairs
 from dbnkit.cpds.potentials import flat_state
 from dbnkit.network.factors import Axes, Table
@@ -101,10 +102,9 @@ def _carried(beliefs: Tensor, source: Axes, target: Axes, rows: Rows) -> Tensor:
     """
     if source == target:
         return beliefs
-    sizes = [ref.variable.size for ref in target]
-    states = dict(zip(target, np.indices(sizes).reshape(len(sizes), math.prod(sizes)), strict=True))
+    states = dict(zip(target, every := all_states(target), strict=True))
     known = {r: rows.read(r.earlier())[:, None] * (rows.time[:, None] > r.lag) for r in source}
-    zero = np.zeros((rows.count, math.prod(sizes)), np.int64)
+    zero = np.zeros((rows.count, every.shape[1]), np.int64)
     index = flat_state(
         [(known | states)[r] for r in source], [r.variable.size for r in source], zero
     )

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import torch
@@ -12,7 +12,10 @@ from torch import Tensor
 from dbnkit.compiler.gaussian import StateSpace, columns
 from dbnkit.cpds.filtered import regime_axes
 from dbnkit.cpds.potentials import flat_state
+from dbnkit.cpds.special import readable
 from dbnkit.network import randomness
+from dbnkit.network.factors import Pattern
+from dbnkit.network.observations import Rows
 from dbnkit.network.soft import Likelihoods
 from dbnkit.network.values import Columns, encode
 from dbnkit.network.variables import Ref, Variable
@@ -34,17 +37,21 @@ def beliefs(engine: Engine, inference: Inference, kind: str) -> dict[Variable, N
     """The mean and covariance of each, at each step. They are NaN in an impossible sequence."""
     batch, filtered = inference.batch, inference.batch.data.filtered
     if kind == "predict":
-        parts = []
-        for trellis, chunk in inference.chunks():
-            pattern = trellis.segment.program.step.pattern
-            given = pattern, chunk.rows, trellis.before(chunk), regime_axes(pattern)
-            parts.append(predictions.state(*given[:2], predict_rows(engine, *given)).T)
-        state = unpack(batch.by_step(parts))
+        state = unpack(
+            batch.by_step([predictions.state(*each).T for each in _priors(engine, inference)])
+        )
     else:
         state = (
             smooth(filtered, pair_posteriors(inference)) if kind == "smooth" else filtered
         ).state()
     return by_variable(batch.series.space, _where_possible(inference, state), engine.dtype)
+
+
+def prediction_errors(engine: Engine, inference: Inference, variable: Variable) -> Tensor:
+    """`[steps, channels]`: an observed child of the state, less its one-step prediction."""
+    means = [predictions.moments(*each, variable)[0].T for each in _priors(engine, inference)]
+    batch = inference.batch
+    return batch.tensor(batch.data.columns[variable]) - batch.by_step(means)
 
 
 def by_variable(space: StateSpace, state: Normal, dtype: torch.dtype) -> dict[Variable, Normal]:
@@ -108,9 +115,17 @@ def draw_last(
     return {ref: drawn[:, columns(series.space.state, ref)] for ref in series.space.state}
 
 
+def _priors(engine: Engine, inference: Inference) -> Iterator[tuple[Pattern, Rows, Tensor]]:
+    """For each chunk, what `predictions` takes."""
+    for trellis, chunk in inference.chunks():
+        pattern, alpha = trellis.segment.program.step.pattern, trellis.before(chunk)
+        prior = predict_rows(engine, pattern, chunk.rows, alpha, regime_axes(pattern))
+        yield pattern, chunk.rows, prior
+
+
 def _where_possible(inference: Inference, state: Normal) -> Normal:
-    if math.isfinite(inference.log_likelihood.sum()):
+    if not readable(totals := inference.log_likelihood) or math.isfinite(totals.sum()):
         return state
     lengths = inference.batch.tensor(inference.batch.data.lengths)
-    blank = (inference.log_likelihood * 0).repeat_interleave(lengths)
+    blank = (totals * 0).repeat_interleave(lengths)
     return Normal(state.mean + blank[:, None], state.covariance + blank[:, None, None])

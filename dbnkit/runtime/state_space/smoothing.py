@@ -7,19 +7,22 @@ takes y[t] into account too. `benchmarks/switching.py` measures what that gains.
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, NamedTuple
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from dbnkit.cpds.filtered import Innovations
+from dbnkit.cpds.potentials import Potential
 from dbnkit.cpds.special import large_empty
-from dbnkit.runtime.batch import Packed
+from dbnkit.runtime.batch import Batch, Packed
 from dbnkit.runtime.state_space import compiled, kim
 from dbnkit.runtime.state_space.filtering import Filtered
 from dbnkit.runtime.state_space.kalman import Normal
 from dbnkit.runtime.state_space.kim import collapse, pack, unpack
 from dbnkit.runtime.state_space.regimes import by_pair
+from dbnkit.runtime.state_space.system import Series
 
 if TYPE_CHECKING:
     from dbnkit.runtime.inference import Inference
@@ -38,23 +41,34 @@ class Smoothed(NamedTuple):
         return collapse(self.beliefs, self.shares / self.shares.sum(1, keepdim=True), 1)
 
 
-def pair_posteriors(inference: Inference) -> Tensor:
-    """`[steps, K, K]`: p(regime[t-1], regime[t] | all data)."""
-    series = inference.batch.series
-    pairs = series.inputs.new_ones(len(series.time), series.regimes, series.regimes)
-    wanted = [each for each in inference.batch.potentials() if isinstance(each, Innovations)]
-    for potential, posterior in inference.expected_counts(wanted) if series.regimes > 1 else ():
-        assert isinstance(potential, Innovations)
+def innovations(batch: Batch) -> list[Potential]:
+    """The potentials whose expected counts are p(regime[t-1], regime[t] | all data)."""
+    return [potential for potential in batch.potentials() if isinstance(potential, Innovations)]
+
+
+def as_pairs(series: Series, counts: Iterable[tuple[Any, Tensor]]) -> Tensor:
+    """Those counts as `[steps, K, K]`."""
+    pairs = series.inputs.new_empty(len(series.time), series.regimes, series.regimes)
+    for potential, posterior in counts:
         steps, places = series.tensor(potential.rows.steps), series.tensor(potential.pairs)
         pairs[steps] = by_pair(posterior, places, series.regimes, 0.0)
     return pairs
+
+
+def pair_posteriors(inference: Inference) -> Tensor:
+    if (series := inference.batch.series).regimes == 1:
+        return series.inputs.new_ones(len(series.time), 1, 1)
+    return as_pairs(series, inference.expected_counts(innovations(inference.batch)))
 
 
 @torch.no_grad()
 def smooth(
     filtered: Filtered, pairs: Tensor, joint: bool = False, noise: Tensor | None = None
 ) -> Smoothed:
-    """With white `noise`, `[steps, n]`, each belief is a draw of the state instead."""
+    """Go back through the filter's results, given the `pairs`' posteriors, which may be weighted.
+
+    With white `noise`, `[steps, n]`, each belief is a draw of the state instead.
+    """
     series, system, size = filtered.series, filtered.system, filtered.series.space.size
     beliefs = large_empty(pairs, *filtered.beliefs.shape).copy_(filtered.beliefs)
     joints = large_empty(pairs, *pairs.shape[:2], 2 * size + 4 * size**2) if joint else None

@@ -12,7 +12,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Collection, Iterator
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
@@ -25,8 +25,8 @@ from dbnkit.cpds.regression.tsqr import gram_root
 from dbnkit.cpds.special import like
 from dbnkit.network.variables import Ref
 from dbnkit.runtime.state_space.kalman import Normal, times
-from dbnkit.runtime.state_space.smoothing import Smoothed, pair_posteriors, smooth
-from dbnkit.runtime.state_space.system import Series, states_of
+from dbnkit.runtime.state_space.smoothing import Smoothed, as_pairs, innovations, smooth
+from dbnkit.runtime.state_space.system import Series
 
 if TYPE_CHECKING:
     from dbnkit.runtime.inference import Inference
@@ -36,15 +36,23 @@ PIECE = 2**19  # numbers that are worked on at a time
 
 def expected_statistics(
     inference: Inference, cpds: Collection[CPD], weights: Tensor | None
-) -> Iterator[tuple[CPD, Sufficient]]:
-    """Those of the linear ones among the `cpds`, under any `weights` of the sequences."""
-    series, filtered = inference.batch.series, inference.batch.data.filtered
-    inference.batch.data.filtered = None  # a training set keeps its batches
-    if not (wanted := [cpd for cpd in series.space.spans if cpd in cpds]):
+) -> Iterator[tuple[CPD, Any]]:
+    """Those of the `cpds`, discrete ones too, under any `weights` of the sequences."""
+    batch, series, filtered = inference.batch, inference.batch.series, inference.batch.data.filtered
+    linear, pairs = [cpd for cpd in series.space.spans if cpd in cpds], []
+    tables = [potential for potential in batch.potentials() if potential.cpd in cpds]
+    wanted = tables + innovations(batch) * bool(linear)
+    for potential, posterior in inference.expected_counts(wanted, weights):
+        if potential.cpd is None:
+            pairs.append((potential, posterior))
+        else:
+            yield potential.cpd, potential.statistics(posterior.double())
+    batch.data.filtered = None  # a training set keeps its batches
+    if not linear:
         return
-    smoothed = smooth(filtered, pair_posteriors(inference), joint=True)
-    for cpd in wanted:
-        gram, origin = second_moments(series, smoothed, cpd, cpd.coefficients(), weights)
+    smoothed = smooth(filtered, as_pairs(series, pairs), joint=True)
+    for cpd in linear:
+        gram, origin = second_moments(series, smoothed, cpd, cpd.coefficients())
         units = torch.cat([origin.new_ones(1), cpd.scale])
         root = gram_root(gram / units / units[:, None])
         root[..., 1:] += root[..., :1] * (origin[1:] - cpd.centre) / cpd.scale
@@ -56,17 +64,14 @@ def second_moments(
     smoothed: Smoothed,
     cpd: LinearCPD,
     law: tuple[Tensor, ...],
-    weights: Tensor | None,
 ) -> tuple[Tensor, Tensor]:
     """The sum of E[(r - origin) (r - origin)'] for each state of the CPD, `[S, P, P]`, and the
     origin, `[P]`. That lies among the rows, so that a high level costs no digits."""
     family, shares = _Family(series, smoothed, cpd), smoothed.shares
-    if weights is not None:
-        shares = shares * weights.double().repeat_interleave(series.tensor(series.lengths))[:, None]
     start, stop = series.space.spans[cpd]
     scored = series.tensor((series.time >= start) & (series.time < stop))
     gaps = family.missing.sum(1)
-    state = series.tensor(states_of(series.space, cpd))[series.state[:, None] + series.offsets]
+    state = series.states_of[cpd][series.state[:, None] + series.offsets]
     gram = shares.new_zeros(math.prod(cpd.parent_shape), family.width, family.width)
     origin = None
 
@@ -126,7 +131,9 @@ class _Family:
         first, span = int(steps[0]), int(steps[-1] - steps[0]) + 1
         if span < 2 * len(steps):
             covariances = self.joints.covariance[first : first + span]
-            weights = weights.new_zeros(span, weights.shape[1]).index_copy_(0, steps - first, weights)
+            weights = weights.new_zeros(span, weights.shape[1]).index_copy_(
+                0, steps - first, weights
+            )
         else:
             covariances = self.joints.covariance[steps]
         summed = weights.T[:, None] @ covariances.flatten(2).transpose(0, 1)
@@ -177,4 +184,6 @@ def _newest(layout: tuple[Ref, ...], ref: Ref) -> slice:
 def _take(array: Tensor, steps: Tensor) -> Tensor:
     """Some rows, in rising order. Consecutive ones need no copy."""
     first, last = int(steps[0]), int(steps[-1])
-    return array[first : last + 1] if last - first + 1 == len(steps) else array.index_select(0, steps)
+    return (
+        array[first : last + 1] if last - first + 1 == len(steps) else array.index_select(0, steps)
+    )

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from dbnkit.compiler.codegen import gaussian_source
-from dbnkit.compiler.gaussian import LinearCPD, StateSpace, columns, width
+from dbnkit.compiler.gaussian import LinearCPD, StateSpace, all_states, columns, width
 from dbnkit.cpds.base import CPD
 from dbnkit.cpds.potentials import flat_state
 from dbnkit.cpds.special import like
@@ -37,6 +37,7 @@ class Series:
         values, inputs: y, with NaN for what is missing or only conditioned on, and u.
         state, stage: The observed part of the switches' flat state, and the transition's form.
         offsets: `[K]`, the latent part of that state under each regime.
+        states_of: That of the state space, on the device.
         compiled: Whether the loops over time are to be compiled.
     """
 
@@ -86,13 +87,14 @@ class Series:
         self.inputs = torch.cat(inputs, 1)
 
         sizes, latent = [ref.variable.size for ref in space.switches], pattern.axes(*space.switches)
-        regimes = dict(zip(latent, _all_states([ref.variable.size for ref in latent]), strict=True))
+        regimes = dict(zip(latent, all_states(latent), strict=True))
         seen = [0 if ref in regimes else read(ref).clip(0) for ref in space.switches]
         unseen = [regimes.get(ref, 0) for ref in space.switches]
         self.state = tensor(flat_state(seen, sizes, np.zeros_like(data.time)))
         self.offsets = tensor(flat_state(unseen, sizes, np.zeros(1, np.int64)))
         self.stage = tensor(np.searchsorted(space.stages[1:], data.time, "right"))
         self.regimes = len(self.offsets)
+        self.states_of = {cpd: tensor(states) for cpd, states in space.states_of.items()}
 
     def tensor(self, values: np.ndarray) -> Tensor:
         return torch.from_numpy(values).to(self.values.device)
@@ -117,17 +119,18 @@ class System(NamedTuple):
         space, size, inputs = series.space, series.space.size, series.inputs.shape[1]
         probe = series.inputs.new_empty(math.prod(ref.variable.size for ref in space.switches))
 
-        def run(text: str, cpds: list[LinearCPD]) -> Tensor:
-            by_state = ([x[series.tensor(states_of(space, c))] for x in laws[c]] for c in cpds)
-            return gaussian_source.load(text)(probe, *((b[..., None], *x) for b, *x in by_state))
+        def run(time: int | None, cpds: list[LinearCPD]) -> Tensor:
+            by_state = ([x[series.states_of[cpd]] for x in laws[cpd]] for cpd in cpds)
+            function = gaussian_source.load(space, time)
+            return function(probe, *((bias[..., None], *rest) for bias, *rest in by_state))
 
         def affine(joined: Tensor) -> Affine:
             offset, matrix, factor = joined.tensor_split([inputs, inputs + size], -1)
             return Affine(matrix, offset, factor @ factor.mT)
 
-        stages = (run(gaussian_source.transition(space, t), space.at(t)) for t in space.stages)
+        stages = (run(time, space.at(time)) for time in space.stages)
         transitions = Affine(*map(torch.stack, zip(*map(affine, stages), strict=True)))
-        emitted = [run(gaussian_source.emission(space), space.emissions)] if space.emissions else []
+        emitted = [run(None, space.emissions)] if space.emissions else []
         units = torch.eye(emitted[0].shape[-1] if emitted else inputs + size, **like(probe))
         units = units[inputs:].expand(len(probe), -1, -1)
         labels = [units[:, columns(space.state, ref)] for ref in series.labelled]
@@ -150,13 +153,6 @@ def present_laws(space: StateSpace) -> Laws:
     return laws | {cpd: cpd.logit_coefficients() for cpd in space.recurrent}
 
 
-def states_of(space: StateSpace, cpd: CPD) -> np.ndarray:
-    """`[S]`: the flat state of a CPD's discrete parents, for each state of the switches."""
-    every = _all_states([ref.variable.size for ref in space.switches])
-    own = [every[space.switches.index(ref)] for ref in cpd.given if not ref.continuous]
-    return flat_state(own, cpd.parent_shape, np.zeros(every.shape[1], np.int64))
-
-
 def places(space: StateSpace, refs: list[Ref]) -> list[int]:
     """Where the channels of continuous parents stand in the vector [u[t], z[t-1]]."""
     layout = (*space.inputs, *(ref.earlier() for ref in space.state))
@@ -171,8 +167,3 @@ def _logits(space: StateSpace, cpd: CPD, bias: Tensor, weights: Tensor) -> Tenso
 
 def _given(law: Affine, inputs: Tensor) -> Affine:
     return law._replace(offset=times(law.offset, inputs[:, None]))
-
-
-def _all_states(sizes: list[int]) -> np.ndarray:
-    """`[variables, joint states]`."""
-    return np.indices(sizes).reshape(len(sizes), math.prod(sizes))
