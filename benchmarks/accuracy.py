@@ -10,22 +10,20 @@ from __future__ import annotations
 import argparse
 import os
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 import dbnkit as dk
-from benchmarks import synthetic
+from benchmarks import baselines, labelled, synthetic
 from dbnkit.anomaly import Assessment, Detector, evaluation
-from dbnkit.data import Recordings
 from dbnkit.flights.simulator import EVENTS, simulate
 
 FRESH = 500
+PAPERS = ("kl", "ll", "var", "smm")
 Row = dict[str, object]
-# Fault-free recordings, other recordings, and the labels of the others' steps.
-Case = tuple[Recordings, Recordings, list[np.ndarray]]
 
 
 def kinds(seeds: range) -> Iterator[Row]:
@@ -76,24 +74,29 @@ def approaches(seeds: range) -> Iterator[Row]:
         yield {"event": kind, "flagged %": 100 * found.flagged[event == kind].mean(), "AUC": auc}
 
 
-def alfa(folder: Path, papers: tuple[str, ...] = ("kl", "ll", "var")) -> Iterator[Row]:
-    """Fitted to the flights without a fault, and scored on the others."""
-    flights = dk.read(folder)
-    tables = [pd.read_csv(folder / f"{id_}.csv") for id_ in flights.ids]
-    faulty = np.array(["field.data" in table for table in tables])
-    marks = (table["field.data"].fillna(0).ne(0) for table in tables if "field.data" in table)
-    labels = [mark.cummax().to_numpy() for mark in marks]
-    yield from _by_score([(flights[~faulty], flights[faulty], labels)], papers)
+def compare(cases: list[labelled.Case], papers: Sequence[str] = PAPERS) -> Iterator[Row]:
+    """`surprise`, the paper's scores and the baselines on one labelled set.
 
-
-def spacecraft(folder: Path) -> Iterator[Row]:
-    """One detector for each channel, fitted to its training file and scored on its test file."""
-    cases = []
-    for file in sorted(folder.glob("*_train.parquet")):
-        training, test = dk.read(file), file.with_name(file.name.replace("_train", "_test"))
-        labels = [pd.read_parquet(test)["anomaly"].to_numpy() > 0]
-        cases.append((training, dk.read(test, options=training.options), labels))
-    yield from _by_score(cases, ("kl", "ll", "var", "smm"))
+    Steps are pooled within a case, and the cases' figures are averaged.
+    """
+    for score in ("surprise", *papers):
+        if score == "smm" and not all(case.sound.switches for case in cases):
+            continue
+        found = [Detector(score).fit(case.sound).assess(case.others) for case in cases]
+        traces = [
+            list(each.scores[:, None]) if case.whole else each.steps
+            for case, each in zip(cases, found, strict=True)
+        ]
+        alarms = {} if found[0].threshold is None else _alarms(cases, traces, found[0].threshold)
+        yield {"score": score, **_ranking(cases, traces), **alarms}
+    for name in baselines.BASELINES:
+        traces = [baselines.scores(name, case) for case in cases]
+        if cases[0].whole:
+            traces = [[trace.max(keepdims=True) for trace in each] for each in traces]
+        yield {"score": name, **_ranking(cases, traces)}
+    if not cases[0].whole:
+        clocks = [[np.arange(len(label)) for label in case.labels] for case in cases]
+        yield {"score": "the step's number", **_ranking(cases, clocks)}
 
 
 def dashlink(folder: Path) -> Iterator[Row]:
@@ -152,61 +155,49 @@ def _with_gaps(flights: list[synthetic.Flight], share: float, seed: int) -> list
     ]
 
 
-def _by_score(cases: list[Case], papers: tuple[str, ...]) -> Iterator[Row]:
-    """Steps are pooled within a case, and the cases' figures are averaged."""
-    labels = [label for case in cases for label in case[2]]
-    for score in ("surprise", *papers):
-        found = [Detector(score).fit(training).assess(test) for training, test, _ in cases]
-        traces = [each.steps or [] for each in found]
-        row: Row = {"score": score, **_ranking(cases, traces)}
-        if (threshold := found[0].threshold) is not None:
-            alarms = [trace > threshold for each in traces for trace in each]
-            delays, normal = evaluation.delays(labels, alarms), ~np.concatenate(labels)
-            row |= {
-                "faults found": f"{np.isfinite(delays).sum()} of {len(delays)}",
-                "median delay": np.nanmedian(delays),
-                "false alarms": evaluation.false_alarms(labels, alarms),
-                "normal steps": normal.sum(),
-                "in alarm %": 100 * np.concatenate(alarms)[normal].mean(),
-            }
-        yield row
-    clocks = [[np.arange(len(label)) for label in case[2]] for case in cases]
-    yield {"score": "the step's number", **_ranking(cases, clocks)}
-
-
-def _ranking(cases: list[Case], traces: list[list[np.ndarray]]) -> dict[str, float]:
-    pairs = [(case[2], each) for case, each in zip(cases, traces, strict=True)]
-    singly = [evaluation.auc(*one) for pair in pairs for one in zip(*pair, strict=True)]
+def _alarms(cases: list[labelled.Case], traces: list[list[np.ndarray]], threshold: float) -> Row:
+    labels = [label for case in cases for label in case.labels]
+    alarms = [trace > threshold for each in traces for trace in each]
+    delays, faulty, raised = evaluation.delays(labels, alarms), *map(np.hstack, (labels, alarms))
     return {
-        "AUC": float(np.mean([evaluation.auc(*pair) for pair in pairs])),
-        "AUC by recording": float(np.mean(singly)),
-        "average precision": float(np.mean([evaluation.average_precision(*p) for p in pairs])),
+        "faults found": f"{np.isfinite(delays).sum()} of {len(delays)}",
+        "median delay": np.nanmedian(delays),
+        "false alarms": evaluation.false_alarms(labels, alarms),
+        "normal": (~faulty).sum(),
+        "in alarm %": 100 * raised[~faulty].mean(),
+        "F1": 2 * (raised & faulty).sum() / (raised.sum() + faulty.sum()),
     }
 
 
-SIMULATED: list[Callable[[range], Iterator[Row]]] = [kinds, crowded, clean, approaches]
-REAL: list[Callable[[Path], Iterator[Row]]] = [alfa, spacecraft, dashlink]
+def _ranking(cases: list[labelled.Case], traces: list[list[np.ndarray]]) -> Row:
+    pairs = [(case.labels, each) for case, each in zip(cases, traces, strict=True)]
+    return {
+        "AUC": np.mean([evaluation.auc(*pair) for pair in pairs]),
+        "average precision": np.mean([evaluation.average_precision(*pair) for pair in pairs]),
+    }
+
+
+SIMULATED = {part.__name__: part for part in (kinds, crowded, clean, approaches)}
+PARTS: dict[str, Callable] = {**SIMULATED, **labelled.SETS, "dashlink": dashlink}
 
 
 def main() -> None:
-    names = [part.__name__ for part in (*SIMULATED, *REAL)]
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("parts", nargs="*", metavar="PART", help=f"out of {', '.join(names)}")
+    parser.add_argument("parts", nargs="*", metavar="PART", help=f"out of {', '.join(PARTS)}")
     parser.add_argument("--seeds", type=int, default=6, help="fleets of each kind")
     given = parser.parse_args()
-    if unknown := set(given.parts) - set(names):
+    if unknown := set(given.parts) - set(PARTS):
         parser.error(f"there is no part {min(unknown)!r}")
     warnings.simplefilter("ignore", dk.DbnkitWarning)
     data = os.environ.get("DBNKIT_DATA")
-    for name in given.parts or names:
-        part = [*SIMULATED, *REAL][names.index(name)]
-        print(f"\n{name}: {(part.__doc__ or '').splitlines()[0]}", flush=True)
-        if part in REAL and not (data and Path(data, name).is_dir()):
+    for name in given.parts or PARTS:
+        print(f"\n{name}: {PARTS[name].__doc__.splitlines()[0]}", flush=True)
+        if name not in SIMULATED and not (data and Path(data, name).is_dir()):
             print(f"Skipped: DBNKIT_DATA names no folder that holds {name}/.")
             continue
-        rows = part(Path(data or "", name) if part in REAL else range(given.seeds))
-        table = pd.DataFrame(rows).to_string(index=False, na_rep="", float_format="{:.3f}".format)
-        print(table, flush=True)
+        found = list(PARTS[name](range(given.seeds) if name in SIMULATED else Path(data, name)))
+        table = pd.DataFrame(compare(found) if name in labelled.SETS else found)
+        print(table.to_string(index=False, na_rep="", float_format="{:.3f}".format), flush=True)
 
 
 if __name__ == "__main__":

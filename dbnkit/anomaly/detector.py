@@ -7,6 +7,7 @@ import inspect
 import os
 import warnings
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, Self
@@ -15,6 +16,7 @@ import numpy as np
 
 from dbnkit import storage
 from dbnkit.anomaly.assessment import Assessment
+from dbnkit.anomaly.events import Event
 from dbnkit.anomaly.methods import Method, method_named
 from dbnkit.anomaly.monitor import Monitor
 from dbnkit.anomaly.networks import Declaration, declare, feed, gallery, variants
@@ -23,6 +25,7 @@ from dbnkit.anomaly.sharded import Encode, Findings, Scoring, encoded
 from dbnkit.anomaly.surprise.method import Surprise
 from dbnkit.cpds.regression.base import Regression
 from dbnkit.data import Encoder, ReadOptions, Recordings, Sequences, read
+from dbnkit.data.recordings import has_clock
 from dbnkit.errors import DataError, DbnkitError, DbnkitWarning, DeclarationError, ModelFileError
 from dbnkit.learning.em import FitReport
 from dbnkit.learning.selection import search
@@ -162,6 +165,7 @@ class Detector:
         threshold = self._threshold()
         found, events = self._score(data, threshold, client)
         times = getattr(data, "times", None) or [np.arange(float(n)) for n in data.lengths]
+        events = _with_units_and_times(events, data) if isinstance(data, Recordings) else events
         return Assessment(
             list(data.ids), found.sequences, found.steps, times, found.columns, threshold, events
         )
@@ -340,6 +344,17 @@ def _as_sequences(data: Any, options: ReadOptions | None, raw: bool) -> Sequence
             columns["mode"] = np.where(mode == -1, np.nan, mode) if mode.dtype.kind == "i" else mode
         recordings.append(columns)
     return Recordings(recordings, sequences.ids, switches=["mode"] * ("mode" in recordings[0]))
+
+
+def _with_units_and_times(events: list[Event], data: Recordings) -> list[Event]:
+    clocks = dict(zip(data.ids, data.times, strict=True))
+
+    def completed(event: Event) -> Event:
+        seconds, units = clocks[event.id], tuple(data.units.get(c, "") for c in event.channels)
+        times = float(seconds[event.start]), float(seconds[event.end - 1])
+        return replace(event, units=units, times=times if has_clock(data, seconds) else None)
+
+    return list(map(completed, events))
 
 
 def _values(net: DBN | None, encoder: Encoder | None, data: Sequences) -> Sequences:

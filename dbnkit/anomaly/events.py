@@ -6,15 +6,15 @@ from dataclasses import dataclass
 from typing import Any
 
 _SENTENCES = {
-    "switch": "{} went to {}, where {} was expected",
-    "overdue": "{} stayed at {}, where a change to {} was due",
-    "spike": "{} read {}, where {} was predicted",
-    "drift": "{} kept to one side of its predictions: it averaged {}, and they {}",
-    "level": "{} stood at {}, where the other channels suggest {}",
-    "noise": "{} was unusually erratic: at worst it read {}, where {} was predicted",
-    "steady": "{} was unusually steady: it averaged {}, and its predictions {}",
-    "dynamics": "the sensors moved as in another phase: {} read {}, where {} was predicted",
-    "unlikely": "{} was improbable under the model: it read {}, where {} was expected",
+    "switch": "{name} went to {observed}, where {expected} was expected",
+    "overdue": "{name} stayed at {observed}, where a change to {expected} was due",
+    "spike": "{name} read {observed}: {gap} {side} the predicted {expected}",
+    "drift": "{name} averaged {observed}: {gap} {side} the predicted {expected}",
+    "level": "{name} stood at {observed}: {gap} {side} the {expected} that other channels suggest",
+    "noise": "{name} was erratic: it missed its predictions by about {gap}",
+    "steady": "{name} was too steady: it missed its predictions by only about {gap}",
+    "dynamics": "the sensors moved as in another phase. {name} was furthest off, by {gap}",
+    "unlikely": "{name} was improbable. It read {observed}: {gap} {side} the expected {expected}",
 }
 
 
@@ -30,6 +30,12 @@ class Event:
         channels: The sensors and switches responsible, the most responsible first.
         observed, expected: For each of them, a number in the recorder's units or a switch's state.
             Both are None if no single value is to blame.
+        gaps, spreads: For each sensor among them, how far it was from what was expected, and how
+            far it usually is, over a stretch as long. For "noise" and "steady", both are the size
+            of one step's error. A switch has None.
+        units: The unit of each, or "" if it has none.
+        times: The seconds of the first and the last step since the recording began, or None if it
+            has no clock.
     """
 
     id: str
@@ -41,25 +47,66 @@ class Event:
     channels: tuple[str, ...]
     observed: tuple[Any, ...]
     expected: tuple[Any, ...]
+    gaps: tuple[float | None, ...] = ()
+    spreads: tuple[float | None, ...] = ()
+    units: tuple[str, ...] = ()
+    times: tuple[float, float] | None = None
 
     @property
     def sentence(self) -> str:
         """The event in plain English."""
-        first, *others = self.channels
-        last = self.end - 1
-        when = f"At step {last}" if last == self.start else f"From step {self.start} to {last}"
-        what = _SENTENCES[self.kind].format(first, *_shown(self.observed[0], self.expected[0]))
-        if self.observed[0] is None:
-            what = f"{first} was improbable under the model"
-        return f"{when}, {what}." + (f" Also involved: {', '.join(others)}." if others else "")
+        others = f" Also involved: {', '.join(self.channels[1:])}." * (len(self.channels) > 1)
+        return f"{self._when()}, {self._what()}.{others}"
+
+    def _when(self) -> str:
+        first, last = self.start, self.end - 1
+        if self.times is None:
+            return f"At step {last}" if first == last else f"From step {first} to {last}"
+        if first == last:
+            return f"At {_clock(self.times[0])} into the recording (step {first})"
+        began, ended = map(_clock, self.times)
+        return f"From {began} to {ended} into the recording (steps {first} to {last})"
+
+    def _what(self) -> str:
+        name, observed, expected = self.channels[0], self.observed[0], self.expected[0]
+        if observed is None:
+            return f"{name} was improbable under the model"
+        unit = f" {self.units[0]}".rstrip() if self.units else ""
+        words = dict(zip(("observed", "expected"), _shown(observed, expected), strict=True))
+        if self.kind in ("switch", "overdue"):
+            return _SENTENCES[self.kind].format(name=name, **words)
+        gap = self.gaps[0] if self.gaps and self.gaps[0] is not None else abs(observed - expected)
+        what = _SENTENCES[self.kind].format(
+            name=name,
+            gap=_rounded(gap, 2) + unit,
+            side="above" if observed > expected else "below",
+            **{key: text + unit for key, text in words.items()},
+        )
+        if not (spread := self.spreads and self.spreads[0]):
+            return what
+        usual = f"the usual {_rounded(spread, 2)}{unit}"
+        if self.kind in ("drift", "level") and self.end - self.start > 1:
+            usual += " for a stretch this long"
+        return f"{what}. That is {_rounded(gap / spread, 2)} times {usual}"
+
+
+def _clock(seconds: float) -> str:
+    """m:ss or h:mm:ss, with hundredths only where there are any."""
+    minutes, rest = divmod(round(seconds, 2), 60)
+    hours, minutes = divmod(int(minutes), 60)
+    ending = f"{rest:05.2f}".removesuffix(".00")
+    return f"{hours}:{minutes:02}:{ending}" if hours else f"{minutes}:{ending}"
+
+
+def _rounded(value: float, digits: int) -> str:
+    return f"{float(f'{value:.{digits}g}'):,.12g}"
 
 
 def _shown(*values: Any) -> list[str]:
     """Numbers to four digits, or to as many as tell them apart."""
     for digits in range(4, 13):
         texts = [
-            f"{float(f'{value:.{digits}g}'):,.12g}" if isinstance(value, float) else str(value)
-            for value in values
+            _rounded(each, digits) if isinstance(each, float) else str(each) for each in values
         ]
         if len(set(texts)) == len(set(values)):
             break

@@ -93,6 +93,11 @@ class Recordings(Sequences):
         return part
 
 
+def has_clock(recordings: Recordings, times: np.ndarray) -> bool:
+    """Whether the `times` of one of them are seconds, and not just the numbers of its steps."""
+    return bool(recordings.options.rate) or not np.array_equal(times, np.arange(len(times)))
+
+
 def require_channels(recordings: Sequences, channels: Sequence[str]) -> None:
     """Refuse recordings of which one lacks a channel."""
     for id_, recording in zip(recordings.ids, recordings._typical(), strict=False):

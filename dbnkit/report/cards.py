@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from dbnkit.anomaly import Assessment
+from dbnkit.data.recordings import has_clock
 from dbnkit.data.sequences import as_numpy
 from dbnkit.report import findings, packing
 from dbnkit.report.findings import Finding
@@ -77,7 +78,7 @@ def card(
     return {
         "id": found.ids[position],
         "length": len(times),
-        "clock": packing.clock(times, _MOST_RUNS) if _is_timed(peers, times) else None,
+        "clock": packing.clock(times, _MOST_RUNS) if has_clock(fleet, times) else None,
         "findings": [asdict(each) for each in told],
         "events": len(events),
         "score": None if found.steps is None else packing.curve(found.steps[position], points),
@@ -134,10 +135,6 @@ def _by_responsibility(told: list[Finding]) -> list[str]:
     """Every finding's first channel, then every finding's second, and so on."""
     placed = [pair for finding in told for pair in enumerate(finding.channels)]
     return list(dict.fromkeys(name for _, name in sorted(placed, key=lambda pair: pair[0])))
-
-
-def _is_timed(peers: Peers, times: np.ndarray) -> bool:
-    return bool(peers.fleet.options.rate) or not np.array_equal(times, np.arange(len(times)))
 
 
 def _finite(values: Any) -> np.ndarray:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
@@ -18,24 +19,31 @@ _MOST_NAMED = 3
 
 @dataclass(frozen=True)
 class Finding:
-    """What to see in steps `start:end`, and best at `peak`. Each of `readings` is a channel, its
-    observed value and its expected one."""
+    """What to see in steps `start:end`, and best at `peak`. Each of `readings` is a channel, and
+    what was odd about it."""
 
     start: int
     end: int
     peak: int
     sentence: str
     channels: Sequence[str]
-    readings: Sequence[tuple[str, str, str]] = field(default_factory=list)
+    readings: Sequence[tuple[str, str]] = field(default_factory=list)
 
 
 def of_event(event: Event, units: Mapping[str, str]) -> Finding:
-    readings = [
-        (name, _shown(observed, units.get(name)), _shown(expected, units.get(name)))
-        for name, observed, expected in zip(
-            event.channels, event.observed, event.expected, strict=True
+    """The sentence speaks of the first channel, and the readings of the others."""
+
+    def reading(name: str, observed: Any, expected: Any, gap: Any, spread: Any) -> tuple[str, str]:
+        unit = units.get(name)
+        if not spread:
+            return name, f"{_shown(observed, unit)}, expected {_shown(expected, unit)}"
+        return (
+            name,
+            f"off by {_shown(float(f'{gap:.2g}'), unit)}, {gap / spread:,.1f} times the usual",
         )
-    ]
+
+    rows = zip_longest(event.channels, event.observed, event.expected, event.gaps, event.spreads)
+    readings = [reading(*row) for row in rows][1:]
     start, end, peak = map(int, (event.start, event.end, event.peak))
     return Finding(start, end, peak, event.sentence, event.channels, readings)
 

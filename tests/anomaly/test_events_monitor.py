@@ -117,7 +117,7 @@ def test_exactly_the_flagged_recordings_have_events(folder):
 def test_a_sentence_shows_enough_digits_to_tell_its_values_apart():
     event = Event("a", 5, 6, 5, 9.0, "spike", ("ALT", "IVV"), (30000.27, 1.0), (30000.01, 2.0))
     assert event.sentence == (
-        "At step 5, ALT read 30,000.3, where 30,000 was predicted. Also involved: IVV."
+        "At step 5, ALT read 30,000.3: 0.26 above the predicted 30,000. Also involved: IVV."
     )
 
 

@@ -7,7 +7,7 @@ import pytest
 from scipy.signal import lfilter
 
 import dbnkit as dk
-from benchmarks import accuracy, synthetic
+from benchmarks import accuracy, labelled, synthetic
 from dbnkit.anomaly import Detector, evaluation
 from dbnkit.anomaly.surprise import recurrence, signals, training
 from dbnkit.storage import archive
@@ -138,7 +138,8 @@ def test_a_rate_must_be_a_probability(rate):
 
 @pytest.mark.slow
 def test_real_faults_score_well_above_the_papers_var(real_data):
-    rows = {row["score"]: row for row in accuracy.alfa(real_data / "alfa", papers=("var",))}
+    cases = list(labelled.alfa(real_data / "alfa"))
+    rows = {row["score"]: row for row in accuracy.compare(cases, papers=("var",))}
     assert rows["surprise"]["AUC"] > rows["var"]["AUC"] + 0.1
 
 

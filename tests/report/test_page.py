@@ -112,10 +112,38 @@ def test_events_get_their_sentences_and_flagged_flights_their_mark(show, detecto
     page = show(detector, fleet, dataclasses.replace(found, events=events, threshold=threshold))
     first, second = page.texts("#rank-1 .findings li > div")
     assert first.startswith(events[0].sentence)
-    assert "speed 175 kt, expected 140 kt" in first
+    assert first.endswith("gear 1, expected 0")
     assert second.startswith(events[1].sentence)
     assert page.texts(".badge") == ["flagged", "below the threshold"]
     assert page.texts("tr.flagged td:last-child") == ["speed, gear"]
+
+
+def test_switches_that_play_no_part_are_folded_away(show, fleet):
+    spare = {f"spare {k}": 5 * k + 50 for k in range(5)} | {"near": 42}
+    flights = [
+        {
+            **flight,
+            **{name: 1.0 * (np.arange(len(flight["gear"])) >= at) for name, at in spare.items()},
+        }
+        for flight in fleet
+    ]
+    busy = Recordings(flights, fleet.ids, switches=[*fleet.switches, *spare])
+    detector = fitted("var", busy)
+    events = [Event("flight 7", 30, 40, 31, 9.0, "switch", ("gear",), (1,), (0,))]
+    page = show(detector, busy, dataclasses.replace(detector.assess(busy), events=events))
+    assert page.texts("#rank-1 .lane.switch title") == ["gear", "near"]
+    assert page.texts("#rank-1 .unfold") == ["Show 6 more switches"]
+    page.click("#rank-1 .unfold")
+    assert page.texts("#rank-1 .lane.switch title") == busy.switches
+
+
+def test_the_ranking_fits_its_box_and_rounds_evenly(show, detector, fleet):
+    long = Recordings(fleet, [id_ * 12 for id_ in fleet.ids], switches=fleet.switches)
+    scores = np.r_[123.456, 12.3, 5.0, -1.5, np.linspace(-3, -2, len(fleet) - 4)]
+    page = show(detector, long, dataclasses.replace(detector.assess(long), scores=scores))
+    assert page.texts("tbody td:nth-child(3)")[:4] == ["123.46", "12.30", "5.00", "-1.50"]
+    box = "document.querySelector('#fleet .scroll')"
+    assert page.value(f"{box}.scrollWidth <= {box}.clientWidth")
 
 
 @pytest.mark.parametrize("score", METHODS)

@@ -93,7 +93,7 @@ def _estimate(
         windows = np.array(WINDOWS[family.kind])
         windows = windows[windows <= span]  # the fleet holds too few of any longer one
         for sequence, signals in fleet.items():
-            adapted[sequence][family] = baselines[family].adapted(signals[family])[0]
+            adapted[sequence][family] = baselines[family].follow(signals[family]).signal
         maxima = []
         for sequence, start, end in usual:
             lead = min(start, windows[-1])

@@ -22,6 +22,8 @@ from dbnkit.network.variables import Continuous, Ref, Variable
 from dbnkit.runtime import queries
 
 MOST_CHANNELS = 5
+# Large errors are called a shift, not noise, if their mean is this share of their size.
+ONE_SIDED = 0.7
 
 
 class _Cause(NamedTuple):
@@ -29,6 +31,8 @@ class _Cause(NamedTuple):
     channel: str
     observed: Any
     expected: Any
+    gap: float | None = None
+    spread: float | None = None
 
 
 class Explainer:
@@ -48,9 +52,9 @@ class Explainer:
     ) -> None:
         self._model, self._calibration, self._names = model, calibration, names
         self._steps, self._recording = steps, recording
-        followed = {f: each.adapted(steps.signals[f]) for f, each in calibration.baselines.items()}
-        self._adapted = {family: pair[0] for family, pair in followed.items()}
-        self._running_means = {family: pair[1].T for family, pair in followed.items()}
+        followed = {f: each.follow(steps.signals[f]) for f, each in calibration.baselines.items()}
+        self._adapted = {family: each.signal for family, each in followed.items()}
+        self._followed = followed
 
     def events(self, id_: str, threshold: float) -> list[Event]:
         """The events whose scores reach `threshold`, or else the highest, strongest first."""
@@ -68,8 +72,16 @@ class Explainer:
     def _event(self, id_: str, finding: Finding) -> Event:
         start, end, score, clues = finding
         causes: dict[str, _Cause] = {}
-        for cause in (cause for clue in clues for cause in self._causes(clue, start, end)):
-            causes.setdefault(cause.channel, cause)
+        for clue in clues:
+            # The stretch is the first clue's. Another sensor may be off in only a part of it.
+            in_part = clue is not clues[0] and not clue.family.in_nats and clue.window > 1
+            steps = (
+                (max(start, clue.step + 1 - clue.window), clue.step + 1)
+                if in_part
+                else (start, end)
+            )
+            for cause in self._causes(clue, *steps):
+                causes.setdefault(cause.channel, cause)
         blank = _Cause("unlikely", clues[0].family.variable.name, None, None)
         kinds, *fields = zip(*list(causes.values())[:MOST_CHANNELS] or [blank], strict=True)
         return Event(id_, start, end, start, score, kinds[0], *fields)
@@ -92,9 +104,10 @@ class Explainer:
             residual = Family("residual", variable)
             if self._adapted[clue.family][clue.column, steps].sum() < 0:
                 yield from self._sensor("steady", residual, clue.column, steps)
+            elif shift := self._shift(variable, clue.column, steps):
+                yield from self._sensor(*shift, clue.column, steps)
             else:
-                worst = abs(self._adapted[residual][clue.column, steps]).argmax()
-                yield from self._sensor("noise", residual, clue.column, steps[[worst]])
+                yield from self._sensor("noise", residual, clue.column, steps)
         else:  # the evidence is of all channels together, so the one furthest off stands for them
             family = next(f for f in self._steps.expected if f.variable == variable)
             errors = self._adapted[family][:, steps] ** 2
@@ -102,16 +115,55 @@ class Explainer:
             name = "dynamics" if kind == "rival" else "unlikely"
             yield from self._sensor(name, family, channel, steps[[errors[channel].argmax()]])
 
+    def _shift(
+        self, variable: Variable, channel: int, steps: np.ndarray
+    ) -> tuple[str, Family] | None:
+        """The kind of event and its family, if a channel's errors kept to one side."""
+        shifts = {"level": Family("level", variable), "drift": Family("residual", variable)}
+        for name, family in shifts.items():
+            errors = self._adapted[family][channel, steps]
+            if abs(errors.mean()) > max(ONE_SIDED * np.sqrt(np.square(errors).mean()), 1):
+                return name, family
+        return None
+
     def _sensor(
         self, kind: str, family: Family, channel: int, steps: np.ndarray
     ) -> Iterator[_Cause]:
-        """A channel's mean over some steps, beside what the fleet and its own past suggested."""
-        variable, (mean, deviation) = family.variable, self._steps.expected[family]
-        expected = mean[steps] + deviation[steps] * self._running_means[family][steps]
-        pairs = np.stack([self._steps.values[variable][steps, channel], expected[:, channel]], 1)
-        if len(pairs := pairs[~np.isnan(pairs).any(1)]):
-            readings = (self._names.reading(variable, channel, each) for each in pairs.mean(0))
-            yield _Cause(kind, self._names.sensor(variable, channel), *readings)
+        """A channel over some steps, beside what the fleet and its own earlier steps suggested."""
+        variable, offset = (
+            family.variable,
+            self._followed[family].mean[channel, max(steps[0] - 1, 0)],
+        )
+        mean, deviation = (each[:, channel] for each in self._steps.expected[family])
+        observed, expected = self._steps.values[variable][:, channel], mean + deviation * offset
+        if not len(steps := steps[~np.isnan((observed - expected)[steps])]):
+            return
+        errors, by_step = (observed - expected)[steps], kind in ("noise", "steady")
+        gap = np.sqrt(np.square(errors).mean()) if by_step else abs(errors.mean())
+        spread = deviation[steps].mean() * self._spread(family, channel, steps, by_step)
+        shown = steps[[abs(errors).argmax()]] if kind == "noise" else steps
+        names = self._names
+        yield _Cause(
+            kind,
+            names.sensor(variable, channel),
+            *(
+                names.reading(variable, channel, each[shown].mean())
+                for each in (observed, expected)
+            ),
+            *(names.distance(variable, channel, each) for each in (gap, spread)),
+        )
+
+    def _spread(self, family: Family, channel: int, steps: np.ndarray, by_step: bool) -> float:
+        """The usual deviation of a signal's mean over these steps, or of its value at one."""
+        baseline, calibrated = (
+            self._calibration.baselines[family],
+            self._calibration.by_family[family],
+        )
+        own = np.sqrt(self._followed[family].variance_ratio[channel, max(steps[0] - 1, 0)])
+        if by_step:
+            return own * np.sqrt(baseline.variance[channel])
+        of_means = calibrated.units[:, channel] / calibrated.windows
+        return own * np.exp(np.interp(np.log(len(steps)), *np.log([calibrated.windows, of_means])))
 
     def _toggle(self, switch: int, steps: np.ndarray) -> Iterator[_Cause]:
         """One switch's first change in some steps, or else the one that led to its odd state."""
@@ -184,11 +236,9 @@ def _takes_in(strong: Event, weak: Event) -> bool:
 def _joined(strong: Event, weak: Event) -> Event:
     room = MOST_CHANNELS - len(strong.channels)
     new = [i for i, name in enumerate(weak.channels) if name not in strong.channels][:room]
-    return replace(
-        strong,
-        start=min(strong.start, weak.start),
-        end=max(strong.end, weak.end),
-        channels=(*strong.channels, *(weak.channels[i] for i in new)),
-        observed=(*strong.observed, *(weak.observed[i] for i in new)),
-        expected=(*strong.expected, *(weak.expected[i] for i in new)),
-    )
+    fields: dict[str, Any] = {
+        name: (*getattr(strong, name), *(getattr(weak, name)[i] for i in new))
+        for name in ("channels", "observed", "expected", "gaps", "spreads")
+    }
+    start, end = min(strong.start, weak.start), max(strong.end, weak.end)
+    return replace(strong, start=start, end=end, **fields)

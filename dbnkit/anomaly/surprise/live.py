@@ -47,7 +47,7 @@ class LiveScorer:
     def update(self, signals: Signals) -> float:
         """The score of the next step, whose signals are `[width, 1]`."""
         signal = np.concatenate([signals[family] for family in self._families])
-        adapted, _, self._totals = self._baseline.follow(signal, self._totals)
+        adapted, *_, self._totals = self._baseline.follow(signal, self._totals)
         self._recent, self._steps = np.concatenate([self._recent[1:], adapted.T]), self._steps + 1
         sums = self._covers @ self._recent / self._units
         sizes = np.maximum(sums, np.where(self._one_sided, 0.0, -sums))

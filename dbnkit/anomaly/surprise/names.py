@@ -34,6 +34,10 @@ class Names:
         index = encoder.sensors.index(name) if name in encoder.sensors else channel
         return float(encoder.centre[index] + encoder.scale[index] * value)
 
+    def distance(self, variable: Variable, channel: int, value: float) -> float:
+        """A difference between two of its values, in those units."""
+        return self.reading(variable, channel, value) - self.reading(variable, channel, 0.0)
+
     def usual(self, switch: int) -> Any:
         """The state in which a switch most often starts."""
         return self._encoder.initial[switch] if self._encoder else None

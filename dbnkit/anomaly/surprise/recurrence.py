@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,6 +22,21 @@ QUIETEST = 0.1
 HEAVIEST = 0.25
 # Long sequences are scored this many steps at a time.
 SLICE = 2**12
+
+
+class Followed(NamedTuple):
+    """C signals over T steps, beside their sequence's own past.
+
+    Attributes:
+        signal: `[C, T]`, on the fleet's scale. A gap is 0.
+        mean, variance_ratio: `[C, T]`, the sequence's own mean, and its variance over the fleet's.
+        totals: `[3, C, 1]`, from which later steps go on.
+    """
+
+    signal: np.ndarray
+    mean: np.ndarray
+    variance_ratio: np.ndarray
+    totals: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -39,12 +55,9 @@ class RunningBaseline:
     variance: np.ndarray
     weights: np.ndarray
 
-    def follow(self, signal: np.ndarray, totals: np.ndarray) -> tuple[np.ndarray, ...]:
-        """Take `[C, T]` more steps, after `totals` `[3, C, 1]`, which are 0 at the start.
-
-        Returns the signal on the fleet's scale, in which a gap is 0, then the sequence's own mean
-        at each step, and the new totals.
-        """
+    def follow(self, signal: np.ndarray, totals: np.ndarray | None = None) -> Followed:
+        """Take `[C, T]` steps: a sequence's first, or those that come after some `totals`."""
+        totals = np.zeros((3, 1, 1)) if totals is None else totals
         seen = ~np.isnan(signal)
         centred = np.where(seen, signal - self.mean[:, None], 0.0)
         count, total = totals[0] + seen.cumsum(1), totals[1] + centred.cumsum(1)
@@ -54,11 +67,7 @@ class RunningBaseline:
         ratio = (squares / self.variance[:, None] + self.weights[1]) / (count + self.weights[1])
         totals = np.stack([count[:, -1:], total[:, -1:], squares[:, -1:]])
         ratio = ratio.clip(QUIETEST / self.variance[:, None].clip(1))
-        return centred / np.sqrt(ratio), self.mean[:, None] + offset, totals
-
-    def adapted(self, signal: np.ndarray) -> tuple[np.ndarray, ...]:
-        """`follow` for a whole sequence, without the totals."""
-        return self.follow(signal, np.zeros((3, len(signal), 1)))[:2]
+        return Followed(centred / np.sqrt(ratio), self.mean[:, None] + offset, ratio, totals)
 
 
 @dataclass(frozen=True)
@@ -154,7 +163,7 @@ class Scorer:
     def _advance(self, signals: Signals) -> np.ndarray:
         calibration, earlier = self._calibration, steps_in(self.recent)
         for family, baseline in calibration.baselines.items():
-            new, _, self._totals[family] = baseline.follow(signals[family], self._totals[family])
+            new, *_, self._totals[family] = baseline.follow(signals[family], self._totals[family])
             self.recent[family] = np.concatenate([self.recent[family], new], axis=1)
         scores = calibration.scores(self.recent, earlier)
         self.recent = part(self.recent, -calibration.memory, None)

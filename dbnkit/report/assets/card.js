@@ -1,6 +1,7 @@
 // One recording: its findings, and its lanes on one time axis.
 
 const CHART = { width: 1160, left: 190, plot: 870, top: 24, axis: 40 };
+const [FEW_SWITCHES, NEAR_STEPS] = [6, 5];
 
 function secondsAt({ steps, seconds }, step) {
   const k = Math.min(placeIn(steps, step), steps.length - 2);
@@ -159,10 +160,9 @@ function chart(card, lanes, [from, to], actions) {
 function findingItem(card, { start, end, sentence, readings }, k, zoom) {
   const margin = Math.max(end - start, 30);
   const click = () => zoom(Math.max(start - margin, 0), Math.min(end + margin, card.length) - 1);
-  const times = card.clock && new Set([start, end - 1].map((step) => timeAt(card.clock, step)));
-  const details = readings.map(([name, observed, expected]) =>
-    html("span", {}, html("b", {}, name), ` ${observed}, expected ${expected}`),
-  );
+  const timed = card.clock && !card.events; // an event's sentence gives its own time
+  const times = timed && new Set([start, end - 1].map((step) => timeAt(card.clock, step)));
+  const details = readings.map(([name, text]) => html("span", {}, html("b", {}, name), ` ${text}`));
   return html(
     "li",
     {},
@@ -177,12 +177,21 @@ function findingItem(card, { start, end, sentence, readings }, k, zoom) {
   );
 }
 
+// Of many switches, those that no finding names, and that do not change in or near one.
+function idleSwitches({ switches, findings }) {
+  const takesPart = ({ name, starts }) =>
+    findings.some(
+      ({ start, end, channels }) =>
+        channels.includes(name) ||
+        starts.some((step) => step > 0 && step >= start - NEAR_STEPS && step <= end + NEAR_STEPS),
+    );
+  return switches.length > FEW_SWITCHES ? switches.filter((each) => !takesPart(each)) : [];
+}
+
 function recordingCard(report, card) {
   const { length, findings, rank } = card;
-  const named = new Set(findings.flatMap((finding) => finding.channels));
-  const isSteady = (each) =>
-    each.starts.length === 1 && !named.has(each.name) && card.switches.length > 6;
-  const steady = card.switches.filter(isSteady);
+  const folded = idleSwitches(card);
+  const switchLane = (each) => stateLane(each, length, "switch");
   const sensorLane = (sensor) => curveLane(sensor, length, "sensor");
   let range = [0, length - 1];
   let lanes = [
@@ -192,9 +201,7 @@ function recordingCard(report, card) {
     ...card.hidden.map((path) =>
       stateLane({ ...path, name: `${path.name} (Viterbi)` }, length, "hidden"),
     ),
-    ...card.switches
-      .filter((each) => !isSteady(each))
-      .map((each) => stateLane(each, length, "switch")),
+    ...card.switches.filter((each) => !folded.includes(each)).map(switchLane),
     ...card.sensors.filter((sensor) => sensor.shown).map(sensorLane),
   ];
 
@@ -229,6 +236,18 @@ function recordingCard(report, card) {
     "aria-label": "Add a sensor",
     change: () => redraw([...lanes, sensorLane(card.sensors[picker.value])], range),
   });
+  const unfold = html(
+    "button",
+    {
+      class: "control unfold",
+      click() {
+        const of = (...kinds) => lanes.filter((lane) => kinds.includes(lane.kind));
+        redraw([...of("score", "hidden"), ...card.switches.map(switchLane), ...of("sensor")], range);
+        unfold.remove();
+      },
+    },
+    `Show ${count(folded.length, "more switch", "more switches")}`,
+  );
   redraw(lanes, range);
 
   const flagged = rank <= report.flagged;
@@ -249,7 +268,7 @@ function recordingCard(report, card) {
       html(
         "span",
         { class: "faint" },
-        `score ${figure(Number(report.ranking.score[rank - 1]))} · ${count(length, "step")}`,
+        `score ${evenly(report.ranking.score)(report.ranking.score[rank - 1])} · ${count(length, "step")}`,
       ),
       whole,
       picker,
@@ -267,9 +286,6 @@ function recordingCard(report, card) {
     card.events > findings.length &&
       faint(`These are the ${findings.length} strongest of ${card.events} events.`),
     holder,
-    steady.length &&
-      faint(
-        `Unchanged throughout: ${steady.map((each) => `${each.name} ${each.labels[0] ?? "missing"}`).join(", ")}.`,
-      ),
+    folded.length && unfold,
   );
 }

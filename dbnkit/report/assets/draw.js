@@ -40,6 +40,19 @@ function figure(value, digits = 4) {
   return (value + 0).toLocaleString("en", rounding);
 }
 
+// Writes the numbers of a column with the same decimals: enough for three digits of a typical one.
+function evenly(cells) {
+  const sizes = cells.map((cell) => Math.abs(Number(cell))).filter(Number.isFinite);
+  const typical = sizes.sort((a, b) => a - b)[Math.floor(0.75 * sizes.length)];
+  const decimals = sizes.every(Number.isInteger) ? 0 : 2 - Math.floor(Math.log10(typical || 1));
+  const places = clamp(decimals, 0, 6);
+  const rounding = { minimumFractionDigits: places, maximumFractionDigits: places };
+  return (cell) =>
+    decimals <= 6 && Math.abs(cell) < 1e9
+      ? Number(cell).toLocaleString("en", { ...rounding, signDisplay: "negative" })
+      : figure(Number(cell));
+}
+
 // Seconds as m:ss or h:mm:ss, with as many decimals as asked.
 function clockTime(seconds, decimals = 0) {
   const total = Number(Math.abs(seconds).toFixed(decimals));

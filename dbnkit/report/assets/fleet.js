@@ -102,6 +102,7 @@ function ranking(report) {
     Object.entries(columns).map(([name, cells]) => [name, name === "id" || !cells.every(isNumber)]),
   );
   const names = Object.keys(columns);
+  const formats = Object.fromEntries(names.map((name) => [name, evenly(columns[name])]));
   const drawn = new Set(report.cards.map((card) => card.rank));
   const collator = new Intl.Collator("en", { numeric: true });
   const state = { by: "rank", sign: 1, query: "", page: 0, rows: [] };
@@ -126,7 +127,7 @@ function ranking(report) {
   function cell(name, row) {
     const value = columns[name][row];
     if (value === null) return html("td");
-    if (!isText[name]) return html("td", {}, figure(Number(value)));
+    if (!isText[name]) return html("td", {}, formats[name](value));
     const linked = name === "id" && drawn.has(row + 1);
     const content = linked ? html("a", { href: `#rank-${row + 1}` }, value) : value;
     return html("td", { class: "text", title: value }, content);
