@@ -1,7 +1,7 @@
 """Laws of a run's length, on 1, 2, 3, ...
 
-Each parameter has one value for every state of the Countdown's parents; a single number serves
-them all. Lengths are NumPy arrays, so that no law has to read a value back from the device.
+Each parameter has one value for every state of the Countdown's discrete parents; a single number
+serves them all. Lengths are NumPy arrays, so that no law has to read a value back from the device.
 """
 
 from __future__ import annotations

@@ -150,7 +150,7 @@ def transition_matrices(rates: Tensor, times: Tensor) -> Tensor:
     """
     size = rates.shape[-1]
     pace = rates.detach().abs().max().clamp_min(1e-300)
-    longest = float(pace * times.max()) if readable(times) and len(times) else 0.0
+    longest = float(pace * times.max()) if readable(times) and len(times) else 2.0**30
     halvings = max(math.frexp(longest)[1], 0)
     mean, moves = (pace * times / 2.0**halvings)[:, None], torch.arange(size + 18, **like(rates))
     poisson = (moves.xlogy(mean) - mean - (moves + 1).lgamma()).exp()

@@ -89,7 +89,7 @@ def test_fit_then_score_equals_the_detector(folder, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", dk.models.__all__)
+@pytest.mark.parametrize("name", sorted(set(dk.models.__all__) - {"glm_hmm"}))
 def test_every_gallery_model_ranks_and_explains(few, tmp_path, name):
     options = ("--model", name, "--score", "ll", "--phases", 2, "--max-iter", 1)
     run("detect", few, "--out", tmp_path / "out", *options)

@@ -8,11 +8,17 @@ import torch
 from numpy.testing import assert_allclose
 
 import dbnkit as dk
-from tests.networks import dynamics, gallery_model, observed, rows
+from tests.networks import dynamics, gallery_inputs, gallery_model, observed, rows
 
 GALLERY = pytest.mark.parametrize("name", dk.models.__all__)
 # The data alone cannot tell these variables' states apart, so a few steps are labelled.
-LABELLED = {"hierarchical_hmm": ["task", "state"], "hidden_sms_var": ["regime"]}
+LABELLED = {
+    "hierarchical_hmm": ["task", "state"],
+    "hidden_sms_var": ["regime"],
+    "gmm_hmm": ["component"],
+    "hmm_mixture": ["state"],
+    "additive_factorial_hmm": ["chain_0", "chain_1"],
+}
 TOLERANCES = {"probs": 0.13, "rate": 0.9, "concentration": 2.0, "bias": 0.35, "weights": 0.2}
 
 
@@ -46,6 +52,10 @@ def simulated_truth(name):
             signs = (-1) ** np.arange(int(np.prod(shape))).reshape(*shape, 1, 1)
             weights[..., :size] = 0.6 * signs * np.eye(size) + dynamics(rng, 1, size, 0.25)[0]
             inner.weights = weights
+        elif isinstance(inner, dk.GLM):
+            inner.bias, inner.weights = [[0, 2], [2, 0]], [[0.5, -0.5], [0, 1]]
+        elif name == "additive_factorial_hmm":
+            inner.effects.data = torch.tensor([[1.0, -1.0], [5.0, 0.0], [0.0, 5.0]])
         else:
             inner.mean.data = torch.tensor([[0.0, 1.0], [3.0, -2.0]])
             inner.coefficients.data = torch.tensor([[0.4, -0.3], [-0.2, 0.2]])
@@ -62,10 +72,11 @@ def parameters_of(net, matching):
             n: getattr(inner, n) for n in (*TOLERANCES, "mean", "covariance") if hasattr(inner, n)
         }
         if hasattr(inner, "log_deviation"):
-            axes = axes[:1]
-            found[cpd.child.name, "shared"] = torch.cat(
-                [inner.coefficients, inner.log_deviation[None]]
+            axes, shared = (
+                axes[:1],
+                inner.effects if hasattr(inner, "effects") else inner.coefficients,
             )
+            found[cpd.child.name, "shared"] = torch.cat([shared, inner.log_deviation[None]])
         for name, value in values.items():
             if isinstance(inner, dk.Softmax):
                 value = value - value.mean(-1, keepdim=True)
@@ -80,7 +91,7 @@ def parameters_of(net, matching):
 @GALLERY
 def test_it_recovers_its_own_parameters(name):
     truth = simulated_truth(name)
-    inputs = {"mode": np.random.default_rng(0).integers(3, size=100)}
+    inputs = gallery_inputs(100) | {"mode": np.random.default_rng(0).integers(3, size=100)}
     samples = truth.compile().sample(100, 100, seed=0, inputs=inputs)
     data = observed(truth, samples)
     for variable, (sequence, sample) in itertools.product(

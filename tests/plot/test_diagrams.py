@@ -75,11 +75,12 @@ def test_every_gallery_model_is_drawn_truly_and_legibly(name):
         (drawn[node_at(ax, line.get_xydata()[0])], drawn[node_at(ax, tip)])
         for line, tip in zip(ax.lines, tips, strict=True)
     ]
+    steps = len(columns) - any(variable.static for variable in net.variables.values())
     assert sorted(arrows) == sorted(
-        ((parent.name, now + lag), (cpd.child.name, now))
+        ((parent.name, steps if parent.static else now + lag), (cpd.child.name, now))
         for cpd in net
         for parent, lag in cpd.parents
-        for now in range(len(columns) - lag)
+        for now in range(steps - lag)
     )
 
 

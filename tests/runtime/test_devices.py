@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 import dbnkit as dk
 from tests.fake_cuda import fake_cuda
-from tests.networks import gallery_model, observed, randomise, steps_of
+from tests.networks import gallery_inputs, gallery_model, observed, randomise, steps_of
 from tests.stand_in_cuda import StandInCuda
 
 GALLERY = pytest.mark.parametrize("name", dk.models.__all__)
@@ -19,8 +19,7 @@ GALLERY = pytest.mark.parametrize("name", dk.models.__all__)
 
 def sample_data(name):
     net = randomise(gallery_model(name), 0, spread=0.2)
-    inputs = {"mode": np.arange(70) // 9 % 3}
-    return net, observed(net, net.compile().sample(2, [70, 5], seed=0, inputs=inputs))
+    return net, observed(net, net.compile().sample(2, [70, 5], seed=0, inputs=gallery_inputs(70)))
 
 
 def every_result(model, data):
@@ -51,7 +50,9 @@ def test_every_tensor_lands_on_a_fake_gpu(name):
     with fake_cuda():
         model = net.compile(device="cuda")
         numbers, paths = every_result(model, [{k: v[:6] for k, v in s.items()} for s in data])
-        drawn = model.sample(2, 3, seed=0, inputs={"mode": [0, 1, 2]})[0].values()
+        drawn = ()
+        if name != "glm_hmm":  # which is drawn on the host, from the parameters' values
+            drawn = model.sample(2, 3, seed=0, inputs=gallery_inputs(3))[0].values()
         assert {each.device.type for each in (*numbers, *paths, *drawn)} == {"cuda"}
 
 
@@ -84,7 +85,7 @@ def test_a_fit_in_inference_mode_is_refused_and_spoils_nothing():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["sms_var", "hsmm", "recurrent_ar_hmm", "hamilton"])
+@pytest.mark.parametrize("name", ["sms_var", "hsmm", "recurrent_ar_hmm", "hamilton", "glm_hmm"])
 @pytest.mark.filterwarnings("ignore::dbnkit.DbnkitWarning")
 def test_a_fit_on_a_stand_in_gpu_equals_that_on_the_cpu(name):
     data = sample_data(name)[1]

@@ -93,7 +93,15 @@ class Predictor:
 
     def maximize(self, examples: list[Examples]) -> None:
         """Newton's method, for all states and outputs side by side. A tie joins the states."""
-        point, basis, highest = self.coefficients(), self._directions(), self._highest()
+        point, learned = self.coefficients(), [each.learned for each in self._parameters]
+        if learned[1].any() and not self.weights().any():
+            # The level comes first, or the weights could wind themselves up in search of it.
+            level = [learned[0], torch.zeros_like(learned[1]), *learned[2:]]
+            point = self._climb(point, self._directions(level), examples)
+        self._assign(self._climb(point, self._directions(learned), examples))
+
+    def _climb(self, point: Tensor, basis: Tensor, examples: list[Examples]) -> Tensor:
+        highest = self._highest()
         value, mass = self._score(point, examples), point.new_ones(point.shape[:2])
         for each in examples:
             mass[each.state] += each.weights.abs().sum(0)
@@ -117,10 +125,10 @@ class Predictor:
                 better = (found := self._score(trial, examples)) > value
                 point, value = trial.where(better[..., None], point), found.where(better, value)
                 length *= ~better * ((slope.abs().sum(-1) * length > 1e-13 * mass) / 4)
-            # What is left after a small gain is about its square.
-            if not (value - before > 1e-6 * mass).any():
+            # What is left after a small gain is about its square, and can wait for the next turn.
+            if not (value - before > 1e-3 * mass).any():
                 break
-        self._assign(point)
+        return point
 
     @property
     def _parameters(self) -> list[Constrained]:
@@ -144,9 +152,9 @@ class Predictor:
         tops = (p.encode(self.centre.new_tensor([top])) for p, top in self.others.items())
         return torch.cat([self.centre.new_full((1 + len(self.centre),), math.inf), *tops])
 
-    def _directions(self) -> Tensor:
-        """`[S, D, P, N]`: how each of N coordinates moves the coefficients. Some move none."""
-        free, end = self._joined([p.learned for p in self._parameters]), 1 + len(self.centre)
+    def _directions(self, learned: list[Tensor]) -> Tensor:
+        """`[S, D, P, N]`: how each of N coordinates moves the `learned` coefficients, if at all."""
+        free, end = self._joined(learned), 1 + len(self.centre)
         basis = free.double().diag_embed()
         # If the offset cannot follow it, a weight turns about its input's zero, not its mean.
         follows = free[..., :1] & (self.weights.tied or not self.offset.tied)
