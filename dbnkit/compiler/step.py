@@ -46,7 +46,7 @@ class Step:
 def build_step(net: DBN, pattern: Pattern) -> Step:
     """The step that every CPD takes part in."""
     parts = [factor for cpd in net for factor in _factors(net, cpd, pattern)]
-    return _assemble(net, pattern, parts + _all_evidence(pattern))
+    return _assemble(net, pattern, [*parts, *_all_evidence(pattern)])
 
 
 def build_prediction(
@@ -74,7 +74,7 @@ def build_prediction(
             step = _assemble(net, pattern, parts[variable])
             needed += [ref.variable for f in step.factors for ref in f.axes if not ref.lag]
     factors = [part for cpd in net for part in parts.get(cpd.child, ())]
-    return _assemble(net, pattern, factors + _all_evidence(pattern))
+    return _assemble(net, pattern, [*factors, *_all_evidence(pattern)])
 
 
 def interface_depths(net: DBN, pattern: Pattern) -> dict[Variable, int]:

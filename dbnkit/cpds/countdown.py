@@ -198,7 +198,9 @@ class Countdown(CPD):
         return [] if self._predictor.solvable else self.own_parameters()
 
     def natural_step(self, parameter: Constrained, step: Tensor) -> dict[Constrained, Tensor]:
-        return (self._predictor if self.covariates else super()).natural_step(parameter, step)
+        return (
+            self._predictor.natural_step(parameter, step) if self.covariates else {parameter: step}
+        )
 
     def adapt(self, summary: Summary) -> None:
         super().adapt(summary)

@@ -165,13 +165,16 @@ class GLM(CPD):
         return {k: x.numpy(force=True) for k, x in {"eta": eta, **self._extras(eta, *free)}.items()}
 
     def _examples(self, statistics: Any) -> Iterator[Examples]:
+        """The cases by state of the parents. A missing or impossible value gets no weight."""
         found, predictor = defaultdict(list), self._predictor
         for posterior, value, parents in statistics:
-            (state, inputs), steps = self._state_and_inputs(parents), len(value)
+            if not (steps := len(value)):
+                continue
+            state, inputs = self._state_and_inputs(parents)
             valid, inputs = FAMILIES[self.family].supports(value), predictor.standardise(inputs)
             cases = inputs.expand(steps, -1), valid, value.where(valid, 1.0)
-            state = state.expand_as(posterior).reshape(-1, steps) if steps else ()
-            for states, weights in zip(state, posterior.reshape(len(state), steps), strict=True):
+            state = state.expand_as(posterior).reshape(-1, steps)
+            for states, weights in zip(state, posterior.reshape(-1, steps), strict=True):
                 for each in states.unique().tolist():
                     chosen = (states == each) & (weights > 0)
                     found[each].append([x[chosen] for x in (weights, *cases)])

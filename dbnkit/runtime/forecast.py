@@ -81,12 +81,12 @@ def check_inputs(
     for index, (given, length) in enumerate(zip(each, lengths, strict=True)):
         place = f"the inputs of sequence {index}"
         for variable in net.inputs:
-            raw = find(variable, given, place)
+            raw, values = find(variable, given, place), None
             if variable.static and (known or raw is not None):
                 once = known[index] if known else encode_static(net, variable, raw, place)
                 values = once[variable].repeat(length, axis=0)
-            else:
-                values = None if raw is None else encode(variable, raw, place)[:length]
+            elif raw is not None:
+                values = encode(variable, raw, place)[:length]
             if values is None or len(values) < length or has_gaps(variable, values):
                 when = "for each sequence" if variable.static else f"at each of the {length} steps"
                 raise DataError(

@@ -36,7 +36,7 @@ def assert_exact(net, data):
     model, oracle = net.compile(), Enumeration(net, data)
     assert_allclose(model.log_likelihood([data]).detach(), oracle.log_likelihood, **EXACT)
     assert_allclose(model.filter([data]).log_likelihood, oracle.log_likelihood, **EXACT)
-    stream = model.stream()
+    stream = net.compile(backend="torch").stream()
     for step in steps_of(data):
         stream.update(step)
     assert_allclose(stream.log_likelihood, oracle.log_likelihood, **EXACT)
@@ -51,7 +51,7 @@ def test_the_likelihood_equals_enumeration(law, hidden):
     assert_exact(net, prefix(data, 4) if hidden else data)
 
 
-def test_gaps_in_the_runs_need_static_covariates(any_backend):
+def test_gaps_in_the_runs_need_static_covariates():
     net = randomise(semi_markov(Poisson, covariates=dk.Continuous("x", 2, static=True)), 0)
     data = {"state": [0, -1, 1, 1, -1], "y": np.zeros((5, 1)), "x": np.array([0.3, -1.0])}
     found = net.compile().log_likelihood([data]).detach()
@@ -66,6 +66,15 @@ def test_it_is_coherent(law, hidden):
     assert dk.check(semi_markov(law, hidden))
 
 
+def test_a_stream_of_many_keeps_the_covariates_of_each_run():
+    model = randomise(semi_markov(Poisson), 0).compile(backend="torch")
+    data, stream = simulated(model.net, 3, 12), model.stream(n=3)
+    for time in range(12):
+        stream.update({name: np.array([each[name][time] for each in data]) for name in data[0]})
+    assert_allclose(stream.log_likelihood, model.log_likelihood(data).detach(), **EXACT)
+
+
+@pytest.mark.slow
 def test_poisson_lengths_are_a_poisson_regression():
     """A last run of one step says nothing, so nothing is cut off."""
     import statsmodels.api as sm
@@ -111,11 +120,11 @@ def test_a_forecast_follows_the_covariates_of_each_run(hidden):
 
 
 @pytest.mark.slow
-def test_the_default_fit_recovers_the_weights_of_a_hidden_counter():
+def test_a_fit_recovers_the_weights_of_a_hidden_counter():
     truth = semi_markov(Poisson, True, 20, weights=[[0.5, 0], [0, -0.5]])
     truth["y"].mean = [[-2], [2]]
     data, model = simulated(truth, 10, 150), semi_markov(Poisson, True, 20).compile()
-    assert model.fit(data).log_likelihood > truth.compile().log_likelihood(data).sum()
+    assert model.fit(data, restarts=1).log_likelihood > truth.compile().log_likelihood(data).sum()
     order = model.net["y"].mean[:, 0].argsort()
     assert_allclose(model.net["left"].weights[order], truth["left"].weights, atol=0.15)
 

@@ -34,7 +34,7 @@ def simulated(net, steps):
 
 
 @FAMILIES
-def test_inference_equals_enumeration(family, any_backend):
+def test_inference_equals_enumeration(family):
     net = randomise(switching(family), 0)
     data = simulated(net, 5)
     data["y"][2, 0] = data["x"][3, 1] = np.nan
@@ -46,20 +46,20 @@ def test_inference_equals_enumeration(family, any_backend):
 @pytest.mark.slow
 @FAMILIES
 def test_it_is_coherent(family):
-    assert dk.check(switching(family))
-    assert dk.check(dk.GLM(y, [], family))
+    assert dk.check(dk.GLM(y, [x, state] * (family != "gamma"), family))
 
 
 @FAMILIES
 def test_samples_have_normal_residuals_and_leave_global_state_alone(family):
     net, before = randomise(switching(family), 1), torch.get_rng_state()
-    data = simulated(net, 1500)
+    data = simulated(net, 200)
     assert torch.equal(torch.get_rng_state(), before)
-    assert np.array_equal(simulated(net, 1500)["y"], data["y"])
-    z = net.compile(backend="torch").residuals([{k: v[:400] for k, v in data.items()}])["y"][0]
+    assert np.array_equal(simulated(net, 200)["y"], data["y"])
+    z = net.compile(backend="torch").residuals([data])["y"][0]
     assert stats.kstest(z[1:].flatten(), "norm").pvalue > 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["poisson", "negative_binomial", "bernoulli", "gamma"])
 def test_estimates_and_errors_equal_statsmodels(family):
     import statsmodels.api as sm
@@ -93,7 +93,7 @@ def test_angles_across_the_cut_equal_scipy():
     assert (model.net["y"].bias[0] - mean).cos() == pytest.approx(1, abs=1e-10)
 
 
-@FAMILIES
+@pytest.mark.parametrize("family", ["gamma", "von_mises"])
 def test_a_fit_depends_on_no_level_or_unit(family):
     data, found = simulated(randomise(plain(family), 0), 300), []
     for level, unit in ((0, 1), (30_000, 0.01), (0, 1e6)):

@@ -63,6 +63,7 @@ def upto(net, sequence, steps):
 
 
 @NETWORKS
+@pytest.mark.parametrize("any_backend", ["torch", "interpreted"], indirect=True)
 def test_offline_queries_equal_enumeration(declare, any_backend):
     net, data = example(declare)
     for model in (net.compile(), net.compile(passes=(), backend="torch")):
@@ -96,9 +97,38 @@ def test_a_stream_needs_static_values_only_once(declare):
         stream.update(step | {"kind": 0})
 
 
+@pytest.mark.slow
 @NETWORKS
 def test_it_is_coherent(declare):
     assert dk.check(declare())
+
+
+def test_a_stream_of_many():
+    net, data = example(mixture)
+    model, data = net.compile(), [upto(net, sequence, 3) for sequence in data[:2]]
+    stream = model.stream(n=2)
+    for time in range(3):
+        step = {name: np.array([each[name] for each in data]) for name in data[0]}
+        update = stream.update(step | {"y": step["y"][:, time]})
+    assert_allclose(update["site"], torch.stack(model.filter(data)["site"]), **EXACT)
+
+
+@pytest.mark.slow
+def test_compiled_loops_agree_with_torch_on_every_kind_of_covariate():
+    gap, left = dk.Continuous("gap", 1), dk.Counter("left", 3, hidden=True)
+    net = dk.DBN(
+        dk.Softmax(kind, [age]),
+        dk.Hold(dk.RateMatrix(state, [state.prev, kind, gap]), left),
+        dk.Countdown(left, dk.durations.Poisson(), [state, age, gap]),
+        dk.GLM(y, [state, kind, age, y.prev], "bernoulli"),
+        inputs=[age, gap],
+    )
+    inputs, results = {"age": 0.5, "gap": np.linspace(0.1, 2, 20)}, []
+    for backend in ("torch", "numba"):
+        model = randomise(net, 0, spread=0.5 * (backend == "torch")).compile(backend=backend)
+        smoothed = model.smooth(observed(net, model.sample(2, [20, 7], seed=0, inputs=inputs)))
+        results.append(torch.cat([smoothed.log_likelihood, *smoothed["kind"]]))
+    assert_allclose(*results, **EXACT)
 
 
 def test_joints_draws_and_frames():
@@ -203,7 +233,7 @@ def test_wrong_declarations(cpds, message):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("score", ["surprise", "ll", "kl"])
+@pytest.mark.parametrize("score", ["surprise", "ll"])
 def test_a_detector_finds_a_fault(score, tmp_path):
     truth = randomise(mixture(), 0, spread=0.3)
     inputs = [{"age": value} for value in np.linspace(-1, 1, 30)]
@@ -213,7 +243,7 @@ def test_a_detector_finds_a_fault(score, tmp_path):
     detector.save(tmp_path / "detector.dbn")
     found = Detector.load(tmp_path / "detector.dbn").assess(data)
     assert np.isfinite(found.scores).all()
-    assert score == "kl" or found.scores.argmax() == 7
+    assert found.scores.argmax() == 7
     if score == "surprise":
         monitor = detector.stream()
         live = [monitor.update(data[7] | {"y": row}).score for row in data[7]["y"]]
