@@ -53,6 +53,10 @@ FAMILIES: dict[str, Callable[[], dk.DBN]] = {
     "hmm_mixture": partial(models.hmm_mixture, 3, 2),
     "left_to_right_hmm": partial(models.left_to_right_hmm, 6, 2),
     "additive_factorial_hmm": partial(models.additive_factorial_hmm, 3, 3),
+    "lds": partial(models.lds, 3, 6),
+    "slds": partial(models.slds, 3, 2, 10),
+    "recurrent_slds": partial(models.recurrent_slds, 3, 2, 10),
+    "latent_sms_var": partial(models.latent_sms_var, 5, 3, 10, states=2),
     "ring": partial(masked_chain, np.roll(np.eye(6), 1, 1), 2),
     "ladder": partial(masked_chain, np.eye(6, k=1) + np.eye(6, k=-1), 2),
 }
@@ -61,7 +65,8 @@ FAMILIES: dict[str, Callable[[], dk.DBN]] = {
 def randomise(net: dk.DBN, rng: np.random.Generator) -> dk.DBN:
     """Chains stay with a probability of 0.85 to 0.97, runs last 9 to 21 steps on average, means
     have a deviation of 2 against noise of 1, and dynamics are rotations that shrink by 0.9.
-    A GLM's biases have a deviation of 1, and its weights one of 0.5."""
+    A GLM's biases have a deviation of 1, and its weights one of 0.5. The weights by which
+    sensors read a hidden state have one of 1."""
     for outer in net:
         cpd = getattr(outer, "cpd", outer)
         if isinstance(cpd, dk.Countdown):
@@ -82,6 +87,8 @@ def randomise(net: dk.DBN, rng: np.random.Generator) -> dk.DBN:
             cpd.bias, cpd.weights = 4 * np.eye(size), rng.normal(0, 0.3, cpd.weights.shape)
         elif isinstance(cpd, dk.Gaussian):
             cpd.mean = rng.normal(0, 2, (*shape, size))
+        elif isinstance(cpd, dk.LinearGaussian):
+            cpd.weights = rng.normal(size=cpd.weights.shape)
         elif isinstance(cpd, dk.VARGaussian):
             cpd.weights = 0.9 * np.linalg.qr(rng.normal(size=(*shape, size, size)))[0]
         elif isinstance(cpd, dk.GLM):

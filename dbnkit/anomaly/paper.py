@@ -49,7 +49,8 @@ class PhaseKL(_StepVariance):
         hidden = [variable for variable in model.net.hidden if isinstance(variable, Discrete)]
         if not hidden:
             raise DeclarationError(
-                "The KL score needs a model with a hidden variable. Choose another score or model."
+                "The KL score needs a model with a hidden variable that is discrete. Choose "
+                "another score or model."
             )
         watched = min(
             hidden,

@@ -33,8 +33,9 @@ def phase_kl(
     engine, ref = model.engine, Ref(model.net.variable(variable))
     if ref.variable not in model.net.hidden_discrete:
         hidden = [each.name for each in model.net.hidden_discrete]
+        kind = "continuous" if ref.variable.hidden else "observed"
         raise DeclarationError(
-            f"The KL score needs a hidden variable, and {ref.variable.name!r} is {'continuous' if ref.variable.hidden else 'observed'}. "
+            f"The KL score needs a hidden variable, and {ref.variable.name!r} is {kind}. "
             f"This network hides {hidden or 'nothing'}."
         )
     found: dict[int, Tensor] = {}

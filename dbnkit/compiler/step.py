@@ -52,7 +52,7 @@ def build_step(net: DBN, pattern: Pattern) -> Step:
         seen = (c.child for c in net.ancestral() if c.hidden_continuous and not c.child.hidden)
         subject = next((v for v in seen if Ref(v).continuous), net.hidden_continuous[0])
         parts.append(Innovations.table(subject, pattern))
-    return _assemble(net, pattern, parts + _all_evidence(pattern))
+    return _assemble(net, pattern, [*parts, *_all_evidence(pattern)])
 
 
 def build_prediction(
@@ -80,7 +80,7 @@ def build_prediction(
             step = _assemble(net, pattern, parts[variable])
             needed += [ref.variable for f in step.factors for ref in f.axes if not ref.lag]
     factors = [part for cpd in net for part in parts.get(cpd.child, ())]
-    return _assemble(net, pattern, factors + _all_evidence(pattern))
+    return _assemble(net, pattern, [*factors, *_all_evidence(pattern)])
 
 
 def interface_depths(net: DBN, pattern: Pattern) -> dict[Variable, int]:

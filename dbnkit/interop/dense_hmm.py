@@ -136,6 +136,9 @@ def _ends_tell_of_state(hmm: DenseHMM) -> bool:
 
 def _split(net: DBN) -> tuple[CPD, list[CPD]]:
     """The hidden chain and the emissions, if the network is a plain HMM."""
+    if net.hidden_continuous:
+        name = net.hidden_continuous[0].name
+        raise DeclarationError(f"A DenseHMM's hidden variable is discrete, and {name!r} is not.")
     if len(net.hidden) != 1:
         raise DeclarationError(
             f"A DenseHMM has one hidden variable, and {net!r} has {len(net.hidden)}. Merge them "

@@ -154,8 +154,9 @@ def align(reference: Model, other: Model, data: Data, variable: str | Variable) 
 
     if isinstance(reference, DBN) or isinstance(other, DBN):
         raise DeclarationError("`align` takes models. Compile each network first.")
-    if not (chosen := reference.net.variable(variable)).hidden:
-        raise DeclarationError(f"{chosen.name!r} is observed, so it has no states to match up.")
+    if (chosen := reference.net.variable(variable)) not in reference.net.hidden_discrete:
+        kind = "continuous" if chosen.hidden else "observed"
+        raise DeclarationError(f"{chosen.name!r} is {kind}, so it has no states to match up.")
     sizes = [model.net.variable(variable).size for model in (reference, other)]
     if sizes[0] > sizes[1]:
         raise DeclarationError(
@@ -291,7 +292,7 @@ def _first_scored(net: DBN) -> dict[str, int]:
     """The observed variables and channels that a network models, and the step from which."""
     first: dict[str, int] = {}
     for cpd in net:
-        if isinstance(child := cpd.child, Continuous):
+        if isinstance(child := cpd.child, Continuous) and not child.hidden:
             first |= dict.fromkeys(map(str, child.labels or [child.name]), cpd.order)
         elif not child.hidden and not isinstance(child, Counter):
             first[child.name] = 0

@@ -55,7 +55,6 @@ FAULTS = {
     "The longest run of 'left'": lambda: dk.Countdown(LEFT, Table()),
     r"gives 2 for \(2,\)": lambda: dk.Deterministic(A, [B], lambda b: b),
     "needs a limit": lambda: dk.Counter("left", hidden=True),
-    "cannot be hidden": lambda: dk.Continuous("y", 2, hidden=True),
     "list 'up' twice": lambda: dk.Discrete("gear", ["up", "up"]),
     "whole number of 1 or more, not 0": lambda: dk.Discrete("gear", 0),
     "whole number of 0 or more, not -1": lambda: A.lag(-1),
