@@ -18,8 +18,6 @@ from dbnkit.network.factors import Axes
 from dbnkit.network.variables import Ref
 
 PREAMBLE = """\
-# The hidden continuous variables make up the state z[t] = [{state}].
-# The Gaussian interface, which later steps depend on, is {{{interface}}}.
 # Below, a variable is a matrix `[switches' states, channels, sources]` that maps its sources to it.
 # A law is a CPD's bias, weights, and the Cholesky factor of its noise.
 from dbnkit.compiler.codegen.gaussian_source import sources
@@ -32,9 +30,17 @@ _LOADED: WeakKeyDictionary[StateSpace, dict[int | None, Callable[..., Tensor]]] 
 
 def source(space: StateSpace) -> str:
     """All the functions of a network."""
-    preamble = PREAMBLE.format(state=labels(space.state), interface=labels(space.interface))
     stages = [transition(space, time) for time in reversed(space.stages)]
-    return "\n\n".join([preamble, *stages, *[emission(space)] * bool(space.emissions)])
+    return "\n\n".join(
+        [heading(space) + PREAMBLE, *stages, *[emission(space)] * bool(space.emissions)]
+    )
+
+
+def heading(space: StateSpace) -> str:
+    return (
+        f"# The hidden continuous variables make up the state z[t] = [{labels(space.state)}].\n"
+        f"# The Gaussian interface, which later steps depend on, is {{{labels(space.interface)}}}.\n"
+    )
 
 
 def transition(space: StateSpace, time: int) -> str:

@@ -10,9 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dbnkit.compiler.codegen import kalman_source, native
+from dbnkit.compiler.codegen import gaussian_source, kalman_source, native
 from dbnkit.compiler.codegen.kalman_source import Sizes, library
-from dbnkit.compiler.codegen.numba_source import Kernel
+from dbnkit.compiler.codegen.numba_source import PREAMBLE, Kernel
 from dbnkit.compiler.gaussian import StateSpace, width
 from dbnkit.compiler.program import Program
 from dbnkit.cpds.parameters.semidefinite import ROUNDING
@@ -88,7 +88,7 @@ def source(space: StateSpace, program: Program) -> str:
     regimes = program.step.pattern.regimes
     sizes = _sizes(space, space.channels, regimes)
     loop = _switching_kernel(space, program).source if regimes > 1 else kalman_source.FILTER
-    return f"{library(sizes)[0]}{loop}\n\n{kalman_source.SMOOTHER}"
+    return f"{gaussian_source.heading(space)}{PREAMBLE}{library(sizes)[0]}{loop}\n\n{kalman_source.SMOOTHER}"
 
 
 def _run(loop: str, series: Series, system: System, time: int, beliefs: Tensor, more: Any) -> None:
