@@ -134,10 +134,8 @@ class Model(torch.nn.Module):
                 functions |= {each.name: each for each in (program.forward, program.backward)}
         counts = self.steady.posteriors(self.steady.counted)
         discrete = [torch_source.source(each) for each in (*functions.values(), counts)]
-        if not (space := engine.state_space):
-            return "\n\n".join([torch_source.PREAMBLE, *discrete])
-        discrete *= bool(self.steady.step.axes)
-        return "\n\n".join([torch_source.PREAMBLE, gaussian_source.source(space), *discrete])
+        gaussian = [gaussian_source.source(engine.state_space)] if engine.state_space else []
+        return "\n\n".join([torch_source.PREAMBLE, *gaussian, *discrete])
 
     @property
     def numba_source(self) -> str:

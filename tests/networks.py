@@ -4,10 +4,16 @@ import inspect
 import math
 
 import numpy as np
+import pytest
 import torch
 from hypothesis import strategies as st
 
 import dbnkit as dk
+
+GALLERY_NAMES = [
+    pytest.param(name, marks=[pytest.mark.slow] * (name in ("recurrent_slds", "latent_sms_var")))
+    for name in dk.models.__all__
+]
 
 
 def rows(rng, *shape, zeros=False):

@@ -181,7 +181,7 @@ class _Fit:
         sample.fix(list(self.fitted_once))
         blank, given, others = Snapshot(self.net), (sample, self.cpds, attempt > 0), []
         initialiser = (
-            StateInitialiser(*given, self.iterate)
+            StateInitialiser(*given, self.iterate, self.max_iter)
             if self.net.hidden_continuous
             else Initialiser(*given)
         )

@@ -118,7 +118,7 @@ def compiles_kalman(
     regimes = math.prod(ref.variable.size for ref in pattern.axes(*space.switches))
     steps, work = lengths.sum() * regimes**2, space.size**2 * (2 * space.size + 4 * space.channels)
     in_torch = lengths.max() * KALMAN * min(regimes, 2) + steps * (CALL / 2 + 2 * work * MATMUL)
-    return bool(in_torch - steps * work * COMPILED > job.worth)
+    return bool(in_torch - steps * work * COMPILED > 4 * job.worth)  # these loops are long
 
 
 def compiles_simulation(backend: Backend, device: torch.device, draws: int) -> bool:

@@ -8,9 +8,9 @@ import torch
 from numpy.testing import assert_allclose
 
 import dbnkit as dk
-from tests.networks import dynamics, gallery_inputs, gallery_model, observed, rows
+from tests.networks import GALLERY_NAMES, dynamics, gallery_inputs, gallery_model, observed, rows
 
-GALLERY = pytest.mark.parametrize("name", dk.models.__all__)
+GALLERY = pytest.mark.parametrize("name", GALLERY_NAMES)
 # The data alone cannot tell these variables' states apart, so a few steps are labelled.
 LABELLED = {
     "hierarchical_hmm": ["task", "state"],

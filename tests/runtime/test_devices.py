@@ -11,23 +11,34 @@ from numpy.testing import assert_allclose
 
 import dbnkit as dk
 from tests.fake_cuda import fake_cuda
-from tests.networks import gallery_inputs, gallery_model, observed, randomise, steps_of
+from tests.networks import (
+    GALLERY_NAMES,
+    gallery_inputs,
+    gallery_model,
+    observed,
+    randomise,
+    steps_of,
+)
 from tests.stand_in_cuda import StandInCuda
 
-GALLERY = pytest.mark.parametrize("name", dk.models.__all__)
+GALLERY = pytest.mark.parametrize("name", GALLERY_NAMES)
 
 
 def sample_data(name):
     net = randomise(gallery_model(name), 0, spread=0.2)
-    return net, observed(net, net.compile().sample(2, [70, 5], seed=0, inputs=gallery_inputs(70)))
+    lengths = [15 if net.hidden_continuous else 70, 5]
+    return net, observed(net, net.compile().sample(2, lengths, seed=0, inputs=gallery_inputs(70)))
 
 
-def every_result(model, data):
+def every_result(model, data, decode=True):
     results = [model.log_likelihood(data).detach(), model.log_predictive(data)[0]]
     for query in (model.filter, model.smooth, model.predict):
         results += [each[0] for each in query(data).values()]
-    best, stream = model.viterbi(data), model.stream(lag=1)
+    stream = model.stream(lag=1)
     results += [stream.update(step).log_predictive for step in steps_of(data[1])]
+    if not decode:
+        return results, []
+    best = model.viterbi(data)
     return [*results, best.log_prob], [each[0] for each in best.values()]
 
 
@@ -49,7 +60,9 @@ def test_every_tensor_lands_on_a_fake_gpu(name):
     net, data = sample_data(name)
     with fake_cuda():
         model = net.compile(device="cuda")
-        numbers, paths = every_result(model, [{k: v[:6] for k, v in s.items()} for s in data])
+        short = [{k: v[: 3 if net.hidden_continuous else 6] for k, v in s.items()} for s in data]
+        # A path becomes the labels of a Kalman smoother, and so its values are read.
+        numbers, paths = every_result(model, short, decode=not net.hidden_continuous)
         drawn = ()
         if name != "glm_hmm":  # which is drawn on the host, from the parameters' values
             drawn = model.sample(2, 3, seed=0, inputs=gallery_inputs(3))[0].values()

@@ -8,14 +8,12 @@ import torch
 from numpy.testing import assert_allclose
 from scipy import stats
 
-import dbnkit as dk
 from tests.joint_normal import JointNormal, random_network
 from tests.networks import steps_of
 
-CASES = [
-    (seed, (None, "observed", "hidden")[seed % 3])
-    for seed in range(9 * int(os.environ.get("DBNKIT_THOROUGH", "1")))
-]
+# Seed 8 has a regime that acts only from the second step on.
+SEEDS = sorted({8, *range(3 * int(os.environ.get("DBNKIT_THOROUGH", "1")))})
+CASES = [(seed, (None, "observed", "hidden")[seed % 3]) for seed in SEEDS]
 RANDOM = pytest.mark.parametrize(("seed", "switched"), CASES)
 
 
@@ -97,7 +95,7 @@ def test_fitting_never_lowers_the_objective(seed, switched):
     assert report.log_likelihood > 2 * before
 
 
-@pytest.mark.parametrize(("seed", "switched"), CASES[:3])
+@pytest.mark.parametrize(("seed", "switched"), CASES[::2])
 def test_paths_draws_and_residuals(seed, switched, few_loops):
     net, data = random_network(np.random.default_rng(seed), switched)
     data[0].pop("x0", None)

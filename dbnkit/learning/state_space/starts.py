@@ -47,14 +47,18 @@ MOST_TO_POLISH, BFGS_STRIDE = 12, 4
 class StateInitialiser:
     """An `Initialiser` for such a network. Its guesses are those of the inner one, if it has one."""
 
-    def __init__(self, sample: TrainingSet, cpds: list[CPD], afresh: bool, iterate: Method) -> None:
+    def __init__(
+        self, sample: TrainingSet, cpds: list[CPD], afresh: bool, iterate: Method, max_iter: int
+    ) -> None:
         assert sample.engine.state_space is not None
         self.sample, self.net, self.cpds, self.iterate = sample, sample.engine.net, cpds, iterate
         self.space, self.free = sample.engine.state_space, declared(cpds, afresh)
         self._attempt, self._inner, self.groups = 0, None, []
         _start_linear(self.space, sample, self.free, at_random=afresh)
         self._base = Snapshot(self.net)
-        sample.rebind(backends.LONG_FIT)  # EM is slow here, and BFGS takes many runs
+        self.max_iter = max_iter
+        if max_iter > backends.LONG_FIT_TURNS:  # EM is slow here, and BFGS takes many runs
+            sample.rebind(backends.LONG_FIT)
         if any(isinstance(v, Discrete) for v in self.net.hidden) and not _needs_noise(self.space):
             self._inner = self._with_guessed_state(afresh)
             self.groups = self._inner.groups
@@ -78,7 +82,7 @@ class StateInitialiser:
     def start(self, guess: Guess) -> None:
         if (inner := self._inner) and inner.varies:
             inner.start(guess)
-            deque(em.iterate(inner.sample, inner.cpds, [], REGIME_TURNS), 0)
+            deque(em.iterate(inner.sample, inner.cpds, [], min(REGIME_TURNS, self.max_iter)), 0)
             inner.add_doubt()
             Snapshot(inner.net).restore(self.net)
             return
@@ -108,7 +112,7 @@ class StateInitialiser:
         few = len(Coordinates(self.net, self.cpds)) <= MOST_TO_POLISH
         if few and not any(loose) and self.iterate is not quasi_newton:
             reached = -np.inf
-            for estimate in quasi_newton(self.sample, self.cpds, [], 100):
+            for estimate in quasi_newton(self.sample, self.cpds, [], self.max_iter):
                 if estimate.objective - reached < 1e-9 * self.sample.steps:
                     break
                 reached = estimate.objective
@@ -126,7 +130,7 @@ class StateInitialiser:
         shown, twins = _with_state_shown(self.net)
         with learning_only(self.net, [parameter.raw for parameter in self.free]):
             learners = [cpd for cpd in self.cpds if cpd.own_parameters()]
-            deque(em.iterate(self.sample, learners, [], LINEAR_TURNS), 0)
+            deque(em.iterate(self.sample, learners, [], min(LINEAR_TURNS, self.max_iter)), 0)
         for batch in self.sample.batches:
             states = queries.beliefs(engine, Inference(batch, engine.sum), "smooth")
             for variable, (mean, _) in states.items():
@@ -138,7 +142,7 @@ class StateInitialiser:
         sample = TrainingSet(
             Engine(shown, *options), sequences, self.sample.ids, self.sample.weights
         )
-        sample.rebind(backends.LONG_FIT)
+        sample.rebind(self.sample.job)
         copies = dict(zip(em.parts(self.net), em.parts(shown), strict=True))
         return Initialiser(sample, [copies[cpd] for cpd in self.cpds], afresh)
 
