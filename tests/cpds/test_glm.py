@@ -93,6 +93,15 @@ def test_angles_across_the_cut_equal_scipy():
     assert (model.net["y"].bias[0] - mean).cos() == pytest.approx(1, abs=1e-10)
 
 
+def test_a_regression_of_angles_may_start_on_the_far_side():
+    angle, rng = dk.Continuous("angle", 1), np.random.default_rng(0)
+    for bias in np.linspace(2.8, 3.5, 8):
+        inputs, cpd = rng.normal(size=(300, 2)), dk.GLM(angle, [x], "von_mises")
+        angles = rng.vonmises(bias + inputs @ [-0.8, -0.3], 4)
+        dk.DBN(cpd, inputs=[x]).compile().fit([{"x": inputs, "angle": angles}])
+        assert_allclose(cpd.weights, [[-0.8, -0.3]], atol=0.15)
+
+
 @pytest.mark.parametrize("family", ["gamma", "von_mises"])
 def test_a_fit_depends_on_no_level_or_unit(family):
     data, found = simulated(randomise(plain(family), 0), 300), []

@@ -60,6 +60,6 @@ def test_freezing_own_probs_leaves_the_initial_table_free():
     assert dk.DBN(cpd.freeze("probs")).compile().free_parameters == 1
 
 
-def test_a_duration_law_refuses_a_continuous_parent():
+def test_a_table_of_durations_refuses_a_continuous_parent():
     with pytest.raises(dk.DeclarationError, match="continuous parent 'y'"):
-        dk.Countdown(dk.Counter("left"), dk.durations.Poisson(), [Y])
+        dk.Countdown(dk.Counter("left"), dk.durations.Table(longest=3), [Y])

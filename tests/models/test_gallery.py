@@ -127,6 +127,18 @@ def test_it_recovers_its_own_parameters(name):
     assert max(best.values()) < 1, best
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(("states", "published"), [(2, -341.8787), (3, -328.5275)])
+def test_a_poisson_glm_reaches_the_published_fits_of_earthquakes(real_data, states, published):
+    counts = np.loadtxt(real_data / "classics/earthquakes.txt", ndmin=2)[:, -1]
+    state = dk.Discrete("state", states, hidden=True)
+    emission = dk.GLM(dk.Continuous("quakes", 1), [state], "poisson")
+    report = (
+        dk.DBN(dk.Categorical(state, [state.prev]), emission).compile().fit([{"quakes": counts}])
+    )
+    assert report.log_likelihood == pytest.approx(published, abs=1e-4)
+
+
 HAMILTON = -181.26339
 
 
