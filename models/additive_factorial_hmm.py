@@ -63,9 +63,8 @@ class AdditiveMean(dk.CPD):
         if self.log_deviation.requires_grad:
             errors = ((w * (y - z @ self.effects) ** 2).flatten(0, -2) for w, y, z in cases)
             variance = reduce(add, (each.sum(0) for each in errors)) / gram[:, 0, 0]
-            self.log_deviation.copy_(
-                variance.nan_to_num(1.0).maximum(1e-9 * self.scale**2).log() / 2
-            )
+            floor = 1e-9 * self.scale**2  # relative to the variance of the training data
+            self.log_deviation.copy_(variance.nan_to_num(1.0).maximum(floor).log() / 2)
 
 
 def additive_factorial_hmm(states: int, sensors: int | Sequence[str], chains: int = 2) -> dk.DBN:

@@ -141,11 +141,8 @@ def is_ordered(cpd: CPD) -> bool:
     """Whether its child is a chain with a state to which it cannot return."""
     cpd = getattr(cpd, "cpd", cpd)
     discrete = [ref for ref in cpd.given if not ref.continuous]
-    if not (
-        isinstance(cpd, Categorical | RateMatrix)
-        and cpd.child.hidden
-        and cpd.child.prev in discrete
-    ):
+    is_chain = cpd.child.hidden and cpd.child.prev in discrete
+    if not (is_chain and isinstance(cpd, Categorical | RateMatrix)):
         return False
     allowed = cpd.log_probs().exp().numpy(force=True) > 0
     allowed = np.moveaxis(allowed, discrete.index(cpd.child.prev), -2)

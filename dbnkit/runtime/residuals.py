@@ -55,12 +55,10 @@ def residuals(engine: Engine, sequences: Sequence[Columns], ids: list[str]) -> R
             for trellis, chunk in inference.chunks():
                 pattern, rows = trellis.segment.program.step.pattern, chunk.rows
                 given = pattern, rows, trellis.before(chunk), rows.tensor(uniforms[rows.steps])
-                later = variable.static and pattern.time  # it has a residual at the first step only
-                z = (
-                    given[-1] * math.nan
-                    if later
-                    else _normal_quantile(kind(engine, variable, *given))
-                )
+                if variable.static and pattern.time:  # its one residual is at the first step
+                    z = torch.full_like(given[-1], math.nan)
+                else:
+                    z = _normal_quantile(kind(engine, variable, *given))
                 parts.append(z.movedim(0, -1))
             values = batch.split(batch.by_step(parts).to(engine.dtype))
             results.update(zip(batch.positions, values, strict=True))

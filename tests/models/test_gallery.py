@@ -19,10 +19,14 @@ LABELLED = {
     "hmm_mixture": ["state"],
     "additive_factorial_hmm": ["chain_0", "chain_1"],
 }
+SLOW_TO_CHECK = ("additive_factorial_hmm", "glm_hmm")
 TOLERANCES = {"probs": 0.13, "rate": 0.9, "concentration": 2.0, "bias": 0.35, "weights": 0.2}
 
 
-@GALLERY
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(n, marks=[pytest.mark.slow] * (n in SLOW_TO_CHECK)) for n in dk.models.__all__],
+)
 def test_it_is_coherent(name):
     assert len(dk.check(gallery_model(name))) == 9
 
@@ -130,7 +134,7 @@ def test_it_recovers_its_own_parameters(name):
 @pytest.mark.slow
 @pytest.mark.parametrize(("states", "published"), [(2, -341.8787), (3, -328.5275)])
 def test_a_poisson_glm_reaches_the_published_fits_of_earthquakes(real_data, states, published):
-    counts = np.loadtxt(real_data / "classics/earthquakes.txt", ndmin=2)[:, -1]
+    counts = np.loadtxt(real_data / "classics/earthquakes.txt")
     state = dk.Discrete("state", states, hidden=True)
     emission = dk.GLM(dk.Continuous("quakes", 1), [state], "poisson")
     report = (
