@@ -63,7 +63,7 @@ def enumeration(model: SLDS, y: np.ndarray) -> Posterior:
 
 def variational(model: SLDS, y: np.ndarray, turns: int = 30) -> Posterior:
     """Ghahramani and Hinton's q(s) q(x), with their annealing. The objective is its bound."""
-    regimes, size = model.b.shape
+    regimes = len(model.b)
     gamma, residual = np.full((*y.shape[:2], regimes), 1 / regimes), _residual_maps(model)
     for turn in range(turns):
         log_evidence, mean, covariance = _given_regimes(model, y, gamma)

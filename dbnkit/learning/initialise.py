@@ -46,6 +46,7 @@ class Initialiser:
     """
 
     climb = staticmethod(iterate)  # how a search goes on from a start
+    starts = 2, 32  # the fewest and the most that it makes
 
     def __init__(self, sample: TrainingSet, cpds: list[CPD], afresh: bool = False) -> None:
         self.sample, self.net, self.cpds, self.afresh = sample, sample.engine.net, cpds, afresh

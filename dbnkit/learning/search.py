@@ -26,7 +26,7 @@ from dbnkit.runtime.backends import LONG_FIT, LONG_FIT_TURNS
 from dbnkit.shards import lengths_of
 
 SAME = 1e-3  # nats a step within which two optima count as one
-MOST_STARTS, MOST_ITERATIONS, MOST_MOVES = 32, 60, 3
+MOST_ITERATIONS, MOST_MOVES = 60, 3
 # No new start is made once the search has passed over so many steps, times `max_iter`.
 EFFORT = 5000
 
@@ -60,7 +60,8 @@ class Search:
     def run(self) -> list[float]:
         """Leave the network at the best optimum. Returns how far each other start fell short."""
         ends: list[Optimum] = []
-        for attempt in range(MOST_STARTS):
+        fewest, most = self.initialiser.starts
+        for attempt in range(most):
             self.bar.set_postfix_str(f"searching, start {attempt + 1}")
             rival = ends[0].height if ends else -math.inf
             here = self._climb(self.initialiser.guess(attempt), rival)
@@ -68,7 +69,8 @@ class Search:
             if attempt > 3 and self.initialiser.groups:  # the landscape is rugged
                 ends[0] = self._kick(ends[0])
             shortfalls = [ends[0].height - end.height for end in ends if end.sound == ends[0].sound]
-            if _settled(shortfalls) or (attempt > 1 and self.turns > self.budget):
+            settled = _settled(shortfalls) and len(ends) >= fewest
+            if settled or (attempt > 1 and self.turns > self.budget):
                 break
         ends[0].parameters.restore(self.net)
         return shortfalls[1:]

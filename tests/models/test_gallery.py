@@ -8,9 +8,8 @@ import torch
 from numpy.testing import assert_allclose
 
 import dbnkit as dk
-from tests.networks import GALLERY_NAMES, dynamics, gallery_inputs, gallery_model, observed, rows
+from tests.networks import dynamics, gallery_inputs, gallery_model, observed, rows
 
-GALLERY = pytest.mark.parametrize("name", GALLERY_NAMES)
 # The data alone cannot tell these variables' states apart, so a few steps are labelled.
 LABELLED = {
     "hierarchical_hmm": ["task", "state"],
@@ -21,10 +20,14 @@ LABELLED = {
 }
 # A hidden state has no basis of its own to recover. `tests/state_space` fits these.
 STATE_SPACE = ("lds", "slds", "recurrent_slds", "latent_sms_var")
+SLOW_TO_CHECK = ("additive_factorial_hmm", "glm_hmm", "recurrent_slds", "latent_sms_var")
 TOLERANCES = {"probs": 0.13, "rate": 0.9, "concentration": 2.0, "bias": 0.35, "weights": 0.2}
 
 
-@GALLERY
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(n, marks=[pytest.mark.slow] * (n in SLOW_TO_CHECK)) for n in dk.models.__all__],
+)
 def test_it_is_coherent(name):
     assert len(dk.check(gallery_model(name))) == 9
 
@@ -127,6 +130,18 @@ def test_it_recovers_its_own_parameters(name):
         ]
     best = min(errors, key=lambda error: max(error.values()))
     assert max(best.values()) < 1, best
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("states", "published"), [(2, -341.8787), (3, -328.5275)])
+def test_a_poisson_glm_reaches_the_published_fits_of_earthquakes(real_data, states, published):
+    counts = np.loadtxt(real_data / "classics/earthquakes.txt")
+    state = dk.Discrete("state", states, hidden=True)
+    emission = dk.GLM(dk.Continuous("quakes", 1), [state], "poisson")
+    report = (
+        dk.DBN(dk.Categorical(state, [state.prev]), emission).compile().fit([{"quakes": counts}])
+    )
+    assert report.log_likelihood == pytest.approx(published, abs=1e-4)
 
 
 HAMILTON = -181.26339

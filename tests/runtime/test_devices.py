@@ -21,7 +21,7 @@ from tests.networks import (
 )
 from tests.stand_in_cuda import StandInCuda
 
-GALLERY = pytest.mark.parametrize("name", GALLERY_NAMES)
+GALLERY = pytest.mark.parametrize("name", dk.models.__all__)
 
 
 def sample_data(name):

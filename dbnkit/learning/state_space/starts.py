@@ -10,30 +10,29 @@ from __future__ import annotations
 import copy
 from collections import deque
 from collections.abc import Iterator
-from itertools import cycle, islice
+from itertools import islice
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 
-from dbnkit.compiler.gaussian import StateSpace, columns
+from dbnkit.compiler.gaussian import StateSpace
 from dbnkit.cpds.base import CPD
 from dbnkit.cpds.categorical import Categorical
 from dbnkit.cpds.parameters.constrained import Constrained
 from dbnkit.cpds.parameters.snapshot import Snapshot
 from dbnkit.cpds.regression.base import Regression
-from dbnkit.cpds.special import like
 from dbnkit.learning import em
 from dbnkit.learning.coordinates import Coordinates
 from dbnkit.learning.em import Estimate, Method
 from dbnkit.learning.guesses import Guess
 from dbnkit.learning.initialise import Initialiser, declared, learning_only
 from dbnkit.learning.state_space.climbing import quasi_newton
+from dbnkit.learning.state_space.linear import start_linear
 from dbnkit.learning.training_set import TrainingSet
 from dbnkit.network import randomness
 from dbnkit.network.dbn import DBN
-from dbnkit.network.variables import Continuous, Discrete, Variable
+from dbnkit.network.variables import Continuous, Variable
 from dbnkit.runtime import backends
 from dbnkit.runtime.engine import Engine
 from dbnkit.runtime.inference import Inference
@@ -45,7 +44,7 @@ MOST_TO_POLISH, BFGS_STRIDE = 12, 4
 
 
 class StateInitialiser:
-    """An `Initialiser` for such a network. Its guesses are those of the inner one, if it has one."""
+    """An `Initialiser` for such a network. Any guesses are those of the inner one."""
 
     def __init__(
         self, sample: TrainingSet, cpds: list[CPD], afresh: bool, iterate: Method, max_iter: int
@@ -54,17 +53,19 @@ class StateInitialiser:
         self.sample, self.net, self.cpds, self.iterate = sample, sample.engine.net, cpds, iterate
         self.space, self.free = sample.engine.state_space, declared(cpds, afresh)
         self._attempt, self._inner, self.groups = 0, None, []
-        _start_linear(self.space, sample, self.free, at_random=afresh)
+        start_linear(self.space, sample, self.free, at_random=afresh)
         self._base = Snapshot(self.net)
         self.max_iter = max_iter
         if max_iter > backends.LONG_FIT_TURNS:  # EM is slow here, and BFGS takes many runs
             sample.rebind(backends.LONG_FIT)
-        if any(isinstance(v, Discrete) for v in self.net.hidden) and not _needs_noise(self.space):
+        if self.net.hidden_discrete and not _needs_noise(self.space):
             self._inner = self._with_guessed_state(afresh)
             self.groups = self._inner.groups
         linear = (c for c in cpds if c.hidden_continuous and isinstance(c, Regression))
         shapes = (c for c in linear if c.regressors and c.constrained("weights") in self.free)
         self.varies = bool(self.groups or any(shapes) or self._switched())
+        # Starts by chance are slow, and often agree only because all end with the regimes alike.
+        self.starts = (6, 12) if self._switched() else Initialiser.starts
 
     def guess(self, attempt: int) -> Guess:
         self._attempt = attempt
@@ -88,9 +89,12 @@ class StateInitialiser:
             return
         self._base.restore(self.net)
         if self._attempt:
-            _start_linear(self.space, self.sample, self.free, at_random=True)
+            start_linear(self.space, self.sample, self.free, at_random=True)
         if switched := self._switched():
             _tell_apart(switched, self.cpds, self.free)
+            # The rest adapt first. Otherwise the quickest gain would be to undo the difference.
+            apart = [parameter for _, parameter in switched]
+            self._fit([each for each in self.free if each not in apart], self.iterate, REGIME_TURNS)
 
     def add_doubt(self) -> None:
         if inner := self._inner:
@@ -117,6 +121,11 @@ class StateInitialiser:
                     break
                 reached = estimate.objective
 
+    def _fit(self, parameters: list[Constrained], iterate: Method, turns: int) -> None:
+        with learning_only(self.net, [parameter.raw for parameter in parameters]):
+            learners = [cpd for cpd in self.cpds if cpd.own_parameters()]
+            deque(iterate(self.sample, learners, [], min(turns, self.max_iter)), 0)
+
     def _switched(self) -> list[tuple[CPD, Constrained]]:
         """The free parameters that differ between hidden regimes, if no guess will set them."""
         cpds = (c for c in self.cpds if c in self.space.spans and not self._inner)
@@ -128,9 +137,7 @@ class StateInitialiser:
         """The initialiser of a copy of the network in which the smoothed state is observed."""
         engine, sequences = self.sample.engine, [dict(each) for each in self.sample.sequences]
         shown, twins = _with_state_shown(self.net)
-        with learning_only(self.net, [parameter.raw for parameter in self.free]):
-            learners = [cpd for cpd in self.cpds if cpd.own_parameters()]
-            deque(em.iterate(self.sample, learners, [], min(LINEAR_TURNS, self.max_iter)), 0)
+        self._fit(self.free, em.iterate, LINEAR_TURNS)
         for batch in self.sample.batches:
             states = queries.beliefs(engine, Inference(batch, engine.sum), "smooth")
             for variable, (mean, _) in states.items():
@@ -154,7 +161,8 @@ def _tell_apart(
     """Where no guess can, let chance make the regimes differ, and make them last."""
     for cpd, parameter in switched:
         step = randomness.normal(*parameter.raw.shape).to(parameter.raw) * parameter.coordinates
-        for each, change in cpd.natural_step(parameter, step).items():
+        step[(0,) * len(parameter.batch)] = 0.0  # the first regime stays, and others split off
+        for each, change in cpd.natural_step(parameter, 2 * step).items():
             each.raw += change * each.coordinates
     for chain in (cpd for cpd in cpds if isinstance(cpd, Categorical)):
         if chain.child.prev in chain.given and (table := chain.constrained("probs")) in free:
@@ -177,68 +185,3 @@ def _with_state_shown(net: DBN) -> tuple[DBN, dict[Variable, Variable]]:
             vars(each)["hidden"] = False
     shown = DBN(*twin, inputs=twin.inputs)
     return shown, {variable: shown.variable(variable.name) for variable in net.hidden_continuous}
-
-
-@torch.no_grad()
-def _start_linear(
-    space: StateSpace, sample: TrainingSet, free: list[Constrained], at_random: bool
-) -> None:
-    """Give the `free` parameters of the linear CPDs one value for all regimes."""
-    components = _components(space, sample, at_random)
-    for cpd in (cpd for cpd in space.spans if isinstance(cpd, Regression)):
-        split = len(cpd.centre) - cpd.child.size
-        centre, scale, share = cpd.centre[split:], cpd.scale[split:], 1.0
-        if cpd.regressors:
-            standard = _standard_weights(cpd, components, at_random)
-            _set(cpd.constrained("weights"), standard * scale[:, None] / cpd.scale[:split], free)
-            centre, share = centre - cpd.weights @ cpd.centre[:split], 0.25
-        _set(cpd.constrained(cpd.offset_name), centre, free)
-        _set(cpd.constrained("covariance"), share * scale.square().diag(), free)
-
-
-def _standard_weights(cpd: Regression, components: dict[tuple, Tensor], at_random: bool) -> Tensor:
-    """`[D, regressors]`, between standardised channels."""
-    size, blocks, seen = cpd.child.size, [], set()
-    for ref in cpd.regressors:
-        block = cpd.centre.new_zeros(size, ref.variable.size)
-        if ref.variable.hidden and ref.variable not in seen:
-            seen.add(ref.variable)
-            noise = randomness.normal(*block.shape).to(block)
-            if ref.variable != cpd.child:
-                block = components.get((cpd.child, ref.variable), 0.3 * noise)
-            else:  # channels that decay at different rates can be told apart
-                block = torch.linspace(0.9, 0.5, size, **like(block)).diag()
-                block = (
-                    block @ torch.linalg.matrix_exp((noise - noise.T) / 3) if at_random else block
-                )
-        blocks.append(block)
-    return torch.cat(blocks, 1)
-
-
-def _components(space: StateSpace, sample: TrainingSet, at_random: bool) -> dict[tuple, Tensor]:
-    """For each observed child and each hidden variable, loadings from the principal components."""
-    layout = tuple(cpd.child.lag(0) for cpd in space.emissions)
-    if not layout:
-        return {}
-    values = np.concatenate([np.hstack([each[v] for v, _ in layout]) for each in sample.sequences])
-    centre, scale = (
-        torch.cat([getattr(c, name)[-c.child.size :] for c in space.emissions]).cpu().numpy()
-        for name in ("centre", "scale")
-    )
-    standard, seen = np.nan_to_num((values - centre) / scale), 1.0 - np.isnan(values)
-    variances, axes = np.linalg.eigh(standard.T @ standard / (seen.T @ seen).clip(1))
-    ranked = cycle((axes * np.sqrt(variances.clip(0.05))).T[::-1])
-    found = {}
-    for cpd in sorted(space.dynamics, key=lambda cpd: cpd.child.static):
-        loadings = torch.from_numpy(np.stack([next(ranked) for _ in range(cpd.child.size)], 1))
-        loadings = loadings + (0.2 if at_random else 0.01) * randomness.normal(*loadings.shape)
-        for ref in layout:
-            found[ref.variable, cpd.child] = loadings[columns(layout, ref)].to(cpd.centre)
-    return found
-
-
-def _set(parameter: Constrained, value: Tensor, free: list[Constrained]) -> None:
-    """Set the entries that may be learned. The parameter still counts as one that nobody chose."""
-    if parameter in free:
-        parameter.assign(torch.where(parameter.learned, value, parameter()))
-        parameter.placeholder = parameter.raw.detach().clone()
