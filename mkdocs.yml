@@ -9,6 +9,7 @@ nav:
   - Models:
       - declaring.md
       - structures.md
+      - state-space.md
       - queries.md
       - fitting.md
       - uncertainty.md

@@ -61,19 +61,27 @@ def enumeration(model: SLDS, y: np.ndarray) -> Posterior:
     return Posterior(logsumexp(log_joint, 1) - np.log(regimes), pairs, centre, spread)
 
 
-def variational(model: SLDS, y: np.ndarray, turns: int = 30) -> Posterior:
-    """Ghahramani and Hinton's q(s) q(x), with their annealing. The objective is its bound."""
-    regimes = len(model.b)
-    gamma, residual = np.full((*y.shape[:2], regimes), 1 / regimes), _residual_maps(model)
-    for turn in range(turns):
+def variational(model: SLDS, y: np.ndarray) -> Posterior:
+    """Ghahramani and Hinton's q(s) q(x). The objective is its bound. Each sequence takes the higher
+    of two: one reached by annealing from even regimes, and one from Kim's smoother."""
+    pairs = kim(model, y).pairs
+    first = _variational(model, y, np.full_like(pairs, 1 / pairs[0, 0].size), heat=99)
+    second = _variational(model, y, pairs, heat=0)
+    better = first.objective > second.objective
+    return Posterior(*(np.where(better, a.T, b.T).T for a, b in zip(first, second, strict=True)))
+
+
+def _variational(model: SLDS, y: np.ndarray, pairs: np.ndarray, heat: float) -> Posterior:
+    regimes, residual = len(model.b), _residual_maps(model)
+    for turn in range(20):
+        gamma = np.concatenate([pairs[:, :1].sum(3), pairs.sum(2)], 1)
         log_evidence, mean, covariance = _given_regimes(model, y, gamma)
         errors = _apply(residual, mean[:, :, None]) - model.b
         spread = np.einsum("kde,ntef,kgf,kdg->ntk", residual, covariance, residual, inv(model.Q))
         logs = _log_normal(errors, model.Q) - spread / 2
-        temperature = 1 + 99 / 2**turn
+        temperature = 1 + heat / 2**turn
         log_mass, pairs = _forward_backward(model.transitions, logs / temperature)
         bound = log_evidence + log_mass - (gamma[:, 1:] * logs).sum((1, 2))
-        gamma = np.concatenate([pairs[:, :1].sum(3), pairs.sum(2)], 1)
     return Posterior(bound, pairs, *(np.stack([x] * regimes, 2) for x in (mean, covariance)))
 
 

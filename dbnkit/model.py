@@ -184,6 +184,8 @@ class Model(torch.nn.Module):
         """The jointly most probable values of all hidden variables and missing discrete values.
 
         `result[name][i]` is `[T_i]`, and `result.log_prob` is `[N]`: log p(path, sequence).
+        Hidden continuous variables, `[T_i, channels]`, are integrated out while the discrete path
+        is chosen, and then take their likeliest values along it.
         """
         return queries.viterbi(self.engine, *check_data(self.net, data))
 
@@ -219,7 +221,7 @@ class Model(torch.nn.Module):
     def sample_posterior(self, data: Data, n: int = 1, seed: int | None = None) -> Draws:
         """Draw whole paths from p(hidden variables and missing discrete values | sequence).
 
-        `result[name][i]` is `[n, T_i]`.
+        `result[name][i]` is `[n, T_i]`, or `[n, T_i, channels]`.
         """
         count = whole_number(n, "`n`", 1)
         with seeded(seed, self.net):

@@ -29,18 +29,22 @@ def posterior(
     ax: Axes | None = None,
 ) -> Axes:
     """One ribbon for each state, as thick as its probability. Many states become a heat map.
-    A static variable has one bar for each state.
+    A static variable has one bar for each state. A hidden continuous one has a line for the mean of
+    each channel, in a band of two deviations either way.
 
     Args:
         beliefs: What `filter`, `smooth` or `predict` returned.
         variable: One of its variables.
         sequence: A position or an id.
-        path: `[T]` states to draw on top as a line, such as the truth or a Viterbi path.
+        path: `[T]` states, or `[T, channels]`, to draw on top as a line, such as the truth or a
+            Viterbi path.
         ax: Where to draw.
     """
     require(beliefs, Beliefs, "the result of `filter`, `smooth` or `predict`")
     variable, index = entry(beliefs, variable, sequence)
     probs = as_numpy(beliefs[variable][index])
+    if isinstance(variable, Continuous):
+        return _bands(variable, probs, as_numpy(beliefs.covariance(variable)[index]), path, ax)
     if variable.static:
         return _bars(variable, probs, ax)
     states = [] if path is None else _positions(variable, series(path, "`path`", None))
@@ -138,6 +142,29 @@ def forecast(
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     ax.set(xlabel="steps ahead", xmargin=0)
     ax.set_ylabel(name, **PLAIN)
+    return ax
+
+
+def _bands(
+    variable: Continuous, mean: np.ndarray, covariance: np.ndarray, path: Any, ax: Axes | None
+) -> Axes:
+    reach, ax = 2 * np.sqrt(covariance.diagonal(0, -2, -1)), axes(ax, 7, 2.6)
+    ax.set_ylabel(variable.name, **PLAIN)
+    if variable.static:
+        ax.errorbar(range(variable.size), mean, reach, fmt="o", color=BLUE)
+        ax.set_xticks(range(variable.size), list(map(str, state_values(variable))), **PLAIN)
+        return ax
+    for channel, (middle, margin) in enumerate(zip(mean.T, reach.T, strict=True)):
+        [line] = ax.plot(middle, label=channel_name(variable, channel), **next_line(ax))
+        ends = middle - margin, middle + margin
+        ax.fill_between(range(len(mean)), *ends, color=line.get_color(), alpha=0.22, linewidth=0)
+    if path is not None:
+        if (values := as_numpy(path)).size != mean.size or len(values) != len(mean):
+            raise DataError(f"`path` has shape {list(values.shape)}; it must be {list(mean.shape)}.")
+        ax.plot(values, color=INK, linewidth=0.7)
+    if variable.size > 1:
+        legend(ax, ncols=4, loc="lower right", bbox_to_anchor=(1, 1), borderaxespad=0)
+    ax.set(xlabel="step", xmargin=0)
     return ax
 
 

@@ -12,7 +12,6 @@ from numpy.testing import assert_allclose
 import dbnkit as dk
 from tests.fake_cuda import fake_cuda
 from tests.networks import (
-    GALLERY_NAMES,
     gallery_inputs,
     gallery_model,
     observed,

@@ -61,6 +61,9 @@ class StateInitialiser:
         if self.net.hidden_discrete and not _needs_noise(self.space):
             self._inner = self._with_guessed_state(afresh)
             self.groups = self._inner.groups
+        elif self._switched():
+            self._fit(iterate, 2 * LINEAR_TURNS)
+            self._base = Snapshot(self.net)
         linear = (c for c in cpds if c.hidden_continuous and isinstance(c, Regression))
         shapes = (c for c in linear if c.regressors and c.constrained("weights") in self.free)
         self.varies = bool(self.groups or any(shapes) or self._switched())
@@ -88,13 +91,10 @@ class StateInitialiser:
             Snapshot(inner.net).restore(self.net)
             return
         self._base.restore(self.net)
-        if self._attempt:
-            start_linear(self.space, self.sample, self.free, at_random=True)
         if switched := self._switched():
-            _tell_apart(switched, self.cpds, self.free)
-            # The rest adapt first. Otherwise the quickest gain would be to undo the difference.
-            apart = [parameter for _, parameter in switched]
-            self._fit([each for each in self.free if each not in apart], self.iterate, REGIME_TURNS)
+            _split_off(switched, self.cpds, self.free)
+        elif self._attempt:
+            start_linear(self.space, self.sample, self.free, at_random=True)
 
     def add_doubt(self) -> None:
         if inner := self._inner:
@@ -121,8 +121,9 @@ class StateInitialiser:
                     break
                 reached = estimate.objective
 
-    def _fit(self, parameters: list[Constrained], iterate: Method, turns: int) -> None:
-        with learning_only(self.net, [parameter.raw for parameter in parameters]):
+    def _fit(self, iterate: Method, turns: int) -> None:
+        """Fit what nobody chose. Regimes that start alike stay so."""
+        with learning_only(self.net, [parameter.raw for parameter in self.free]):
             learners = [cpd for cpd in self.cpds if cpd.own_parameters()]
             deque(iterate(self.sample, learners, [], min(turns, self.max_iter)), 0)
 
@@ -137,7 +138,7 @@ class StateInitialiser:
         """The initialiser of a copy of the network in which the smoothed state is observed."""
         engine, sequences = self.sample.engine, [dict(each) for each in self.sample.sequences]
         shown, twins = _with_state_shown(self.net)
-        self._fit(self.free, em.iterate, LINEAR_TURNS)
+        self._fit(em.iterate, LINEAR_TURNS)
         for batch in self.sample.batches:
             states = queries.beliefs(engine, Inference(batch, engine.sum), "smooth")
             for variable, (mean, _) in states.items():
@@ -155,18 +156,19 @@ class StateInitialiser:
 
 
 @torch.no_grad()
-def _tell_apart(
+def _split_off(
     switched: list[tuple[CPD, Constrained]], cpds: list[CPD], free: list[Constrained]
 ) -> None:
-    """Where no guess can, let chance make the regimes differ, and make them last."""
+    """Where no guess can be made, all regimes but the first start as rare departures from it."""
     for cpd, parameter in switched:
         step = randomness.normal(*parameter.raw.shape).to(parameter.raw) * parameter.coordinates
-        step[(0,) * len(parameter.batch)] = 0.0  # the first regime stays, and others split off
+        step[(0,) * len(parameter.batch)] = 0.0
         for each, change in cpd.natural_step(parameter, 2 * step).items():
             each.raw += change * each.coordinates
     for chain in (cpd for cpd in cpds if isinstance(cpd, Categorical)):
         if chain.child.prev in chain.given and (table := chain.constrained("probs")) in free:
             odds = randomness.exponential(*table.shape) + 3 * chain.child.size * chain._repeats("")
+            odds[..., 0] *= 5
             odds = odds.to(table.raw) * table.support
             table.assign(odds / odds.sum(-1, keepdim=True))
 
