@@ -22,7 +22,8 @@ from dbnkit.anomaly import Assessment, Detector, evaluation
 from dbnkit.flights.simulator import EVENTS, simulate
 
 FRESH = 500
-PAPERS = ("kl", "ll", "var", "smm")
+# The paper's scores are slow to fit, so only two sets have them.
+PAPERS = {"alfa": ("kl", "ll", "var"), "spacecraft": ("kl", "ll", "var", "smm")}
 Row = dict[str, object]
 
 
@@ -74,14 +75,12 @@ def approaches(seeds: range) -> Iterator[Row]:
         yield {"event": kind, "flagged %": 100 * found.flagged[event == kind].mean(), "AUC": auc}
 
 
-def compare(cases: list[labelled.Case], papers: Sequence[str] = PAPERS) -> Iterator[Row]:
+def compare(cases: list[labelled.Case], papers: Sequence[str]) -> Iterator[Row]:
     """`surprise`, the paper's scores and the baselines on one labelled set.
 
     Steps are pooled within a case, and the cases' figures are averaged.
     """
     for score in ("surprise", *papers):
-        if score == "smm" and not all(case.sound.switches for case in cases):
-            continue
         found = [Detector(score).fit(case.sound).assess(case.others) for case in cases]
         traces = [
             list(each.scores[:, None]) if case.whole else each.steps
@@ -196,7 +195,9 @@ def main() -> None:
             print(f"Skipped: DBNKIT_DATA names no folder that holds {name}/.")
             continue
         found = list(PARTS[name](range(given.seeds) if name in SIMULATED else Path(data, name)))
-        table = pd.DataFrame(compare(found) if name in labelled.SETS else found)
+        table = pd.DataFrame(
+            compare(found, PAPERS.get(name, ())) if name in labelled.SETS else found
+        )
         print(table.to_string(index=False, na_rep="", float_format="{:.3f}".format), flush=True)
 
 
