@@ -10,7 +10,9 @@ import numpy as np
 from numpy.random import Generator
 
 from dbnkit.cpds.base import CPD
+from dbnkit.cpds.categorical import Categorical
 from dbnkit.cpds.parameters.constrained import Constrained
+from dbnkit.cpds.rate_matrix import RateMatrix
 from dbnkit.learning import clusters
 from dbnkit.learning.relabel import MOST_STATES, RULED_OUT, Relabeller
 from dbnkit.learning.surrogate import Surrogate
@@ -138,10 +140,12 @@ def groups(
 def is_ordered(cpd: CPD) -> bool:
     """Whether its child is a chain with a state to which it cannot return."""
     cpd = getattr(cpd, "cpd", cpd)
-    if not (cpd.child.hidden and cpd.child.prev in cpd.given and cpd.locate("probs")):
+    discrete = [ref for ref in cpd.given if not ref.continuous]
+    is_chain = cpd.child.hidden and cpd.child.prev in discrete
+    if not (is_chain and isinstance(cpd, Categorical | RateMatrix)):
         return False
-    allowed = cpd.constrained("probs")().numpy(force=True) > 0
-    allowed = np.moveaxis(allowed, cpd.given.index(cpd.child.prev), -2)
+    allowed = cpd.log_probs().exp().numpy(force=True) > 0
+    allowed = np.moveaxis(allowed, discrete.index(cpd.child.prev), -2)
     moves = allowed.reshape(-1, *allowed.shape[-2:]).any(0)
     return not moves.all() and not nx.is_strongly_connected(nx.DiGraph(moves))
 
@@ -149,7 +153,9 @@ def is_ordered(cpd: CPD) -> bool:
 def _may_change(cpds: list[CPD], data: Observations) -> np.ndarray:
     """`[steps]`: where some child of the `cpds` is not held."""
     always = np.ones(len(data.time), bool)
-    return np.any([data.ran_out.get(c.until, always) if c.until else always for c in cpds], 0)
+    moving = (c for c in cpds if not c.child.static)
+    ends = (data.ran_out.get(c.until, always) if c.until else always for c in moving)
+    return np.any([data.time == 0, *ends], 0)
 
 
 def _evidence(variable: Variable, data: list[Observations]) -> np.ndarray:
