@@ -2,8 +2,8 @@
 
     python -m benchmarks.switching [smoothing] [learning] [labelling]
 
-The first two parts simulate sequences of 8 steps, whose 256 paths can be summed exactly, from models
-with 2 regimes, 2 states and 3 sensors. The third fits `slds` and `ar_hmm` to longer sequences.
+The first two parts simulate sequences of 8 steps, whose 256 paths can be summed exactly, from
+models with 2 regimes, 2 states and 3 sensors. The third fits `slds` and `ar_hmm` to longer ones.
 """
 
 import warnings

@@ -1,8 +1,8 @@
 """The linear-Gaussian part of a network, as one state-space model.
 
 The *state* z[t] joins the hidden continuous variables, with as much of their past as any CPD needs.
-The *inputs* u[t] join a 1 and the observed continuous parents, and y[t] joins the observed children.
-Given the *switches*, which are the discrete parents of those CPDs,
+The *inputs* u[t] join a 1 and the observed continuous parents, and y[t] joins the observed
+children. Given the *switches*, which are the discrete parents of those CPDs,
 
     z[t] = B u[t] + A z[t-1] + noise of covariance Q
     y[t] = D u[t] + C z[t]   + noise of covariance R
@@ -67,7 +67,8 @@ class StateSpace:
 
         self.spans: dict[LinearCPD, tuple[int, float]] = {}
         for cpd in linear:
-            link, stop = cpd, 1 if cpd.child.static else math.inf
+            link: LinearCPD = cpd
+            stop = 1 if cpd.child.static else math.inf
             while link is not None:
                 self.spans[link], link, stop = (link.order, stop), link.opening, link.order
         edges = {edge for cpd, span in self.spans.items() if cpd.child.hidden for edge in span}
@@ -130,9 +131,10 @@ class StateSpace:
         matrices = 24 * states * (len(self.stages) * 2 * size**2 + (size + self.channels) ** 2)
         per_step = 8 * regimes * (6 * size * (size + 1) + 2 * regimes)
         if (needed := matrices + steps * per_step) > limit:
+            what = f"a sequence of {steps:,} steps" if steps else "it"
             raise TooLargeError(
                 f"The state {braces([*map(repr, self.state)])} has {size:,} channels and "
-                f"{states:,} sets of matrices, so {f'a sequence of {steps:,} steps' if steps else 'it'} "
+                f"{states:,} sets of matrices, so {what} "
                 f"would need {needed:,} bytes; the limit is {limit:,}. Use fewer channels, lags "
                 "or discrete parents, or raise `memory_limit` in compile."
             )

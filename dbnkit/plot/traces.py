@@ -160,7 +160,9 @@ def _bands(
         ax.fill_between(range(len(mean)), *ends, color=line.get_color(), alpha=0.22, linewidth=0)
     if path is not None:
         if (values := as_numpy(path)).size != mean.size or len(values) != len(mean):
-            raise DataError(f"`path` has shape {list(values.shape)}; it must be {list(mean.shape)}.")
+            raise DataError(
+                f"`path` has shape {list(values.shape)}; it must be {list(mean.shape)}."
+            )
         ax.plot(values, color=INK, linewidth=0.7)
     if variable.size > 1:
         legend(ax, ncols=4, loc="lower right", bbox_to_anchor=(1, 1), borderaxespad=0)

@@ -11,12 +11,15 @@ from scipy.special import logsumexp, softmax
 
 import dbnkit as dk
 from benchmarks import switching, switching_rivals
+from dbnkit.runtime.state_space import compiled
+from tests.conftest import use_backend
 from tests.joint_normal import JointNormal
 from tests.networks import observed, randomise, steps_of
 
 S, X, Y = dk.Discrete("s", 2, hidden=True), dk.Continuous("x", 2, True), dk.Continuous("y", 3)
 LEFT, RUN = dk.Counter("left", 3, hidden=True), dk.Counter("run")
 MODE, GROUP = dk.Discrete("mode", 2), dk.Discrete("group", 2, hidden=True, static=True)
+SAME = dk.Discrete("same", 2, hidden=True)
 
 
 def chains(name):
@@ -30,6 +33,7 @@ def chains(name):
         "countdown": ([dk.Hold(chain, LEFT), dk.Countdown(LEFT, law(), [S])], [S]),
         "runs": ([dk.Hold(changes, RUN), dk.Countdown(RUN, law()), dk.Hold(chain, RUN)], [S]),
         "two": ([chain, dk.Categorical(MODE, [MODE.prev, S])], [S, MODE]),
+        "function": ([chain, dk.Deterministic(SAME, [S.prev, S], np.eye(2, dtype=int))], [SAME]),
         "recurrent": ([recurrent], [S]),
         "recurrent_held": ([dk.Hold(recurrent, LEFT), dk.Countdown(LEFT, law())], [S]),
         "mixture": ([dk.Categorical(GROUP)], [GROUP]),
@@ -47,7 +51,7 @@ def case(name, lengths=(9, 1, 4), order=1):
     return net, data
 
 
-PLAIN = ["markov", "lagged", "countdown", "runs", "two"]
+PLAIN = ["markov", "lagged", "countdown", "runs", "two", "function"]
 EVERY = [*PLAIN, "recurrent", "recurrent_held", "mixture"]
 
 
@@ -109,6 +113,15 @@ def test_the_loops_and_the_stream_agree_with_torch(name, few_loops):
     assert_allclose(torch.cat(found.covariance("x")), torch.cat(expected.covariance("x")))
     for variable in found:
         assert_allclose(found[variable][0], expected[variable][0], atol=1e-10)
+
+
+def test_threads_share_out_the_sequences(monkeypatch):
+    use_backend("interpreted", monkeypatch)
+    net, data = case("markov", lengths=(5, 1, 4, 3))
+    expected = torch.cat(net.compile().smooth(data)["x"])
+    monkeypatch.setattr(compiled, "THREAD_WORK", 1)
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
+    assert torch.equal(torch.cat(net.compile().smooth(data)["x"]), expected)
 
 
 @pytest.mark.parametrize("name", ["countdown", "recurrent"])

@@ -173,8 +173,8 @@ def _reveal(turn: Turn, jitter: Mapping[Variable, np.ndarray]) -> Prediction:
         rivals, mean = _rivals(turn, stage, known), np.empty((0, count))
         deviation = mean
         if isinstance(cpd, Regression) and cpd.hidden_continuous:
-            given = program.step.pattern, turn.rows, turn.rows.tensor(belief), stage.variable
-            mean, deviation = _array(predictions.moments(*given))
+            prior = program.step.pattern, turn.rows, turn.rows.tensor(belief)
+            mean, deviation = _array(predictions.moments(*prior, stage.variable).mT)
         elif isinstance(cpd, Regression):
             mean, deviation, trust = _moments(cpd, program.step.pattern, turn.rows, known, jitter)
             rivals *= trust

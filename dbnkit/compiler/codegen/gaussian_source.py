@@ -37,9 +37,10 @@ def source(space: StateSpace) -> str:
 
 
 def heading(space: StateSpace) -> str:
+    interface = labels(space.interface)
     return (
         f"# The hidden continuous variables make up the state z[t] = [{labels(space.state)}].\n"
-        f"# The Gaussian interface, which later steps depend on, is {{{labels(space.interface)}}}.\n"
+        f"# The Gaussian interface, which later steps depend on, is {{{interface}}}.\n"
     )
 
 

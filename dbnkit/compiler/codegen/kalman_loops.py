@@ -219,7 +219,7 @@ def filter_step(
     evidence: Array,
     work: Array,
 ) -> None:
-    """See `kim.filter_step`. Unless the step `is_new`, the decorrelated emissions in `work` stay."""
+    """See `kim.filter_step`. Unless the step `is_new`, `work` has its emissions decorrelated."""
     branch, spare, centred = (
         row(work, 0, NORMAL),
         part(work, NORMAL, 3 * NORMAL),

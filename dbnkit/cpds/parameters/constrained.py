@@ -26,7 +26,6 @@ class Constrained(torch.nn.Module):
     """
 
     broadcasts = False
-    singular = False  # whether it is a covariance with no variance in some direction
     placeholder: Tensor | None
 
     def __init__(self, title: str, batch: tuple[int, ...], default: Tensor) -> None:
@@ -57,6 +56,11 @@ class Constrained(torch.nn.Module):
     def frozen_entries(self) -> FrozenEntries | None:
         """The entries of `raw` that are frozen singly, if there are any."""
         return entries_of(self, "raw")
+
+    @property
+    def singular(self) -> bool:
+        """Whether it is a covariance with no variance in some direction."""
+        return False
 
     @property
     def unset(self) -> bool:

@@ -11,12 +11,11 @@ import copy
 from collections import deque
 from collections.abc import Iterator
 from itertools import islice
-from typing import Any
 
 import numpy as np
 import torch
 
-from dbnkit.compiler.gaussian import StateSpace
+from dbnkit.compiler.gaussian import StateSpace, columns
 from dbnkit.cpds.base import CPD
 from dbnkit.cpds.categorical import Categorical
 from dbnkit.cpds.parameters.constrained import Constrained
@@ -102,17 +101,22 @@ class StateInitialiser:
             inner.add_doubt()
             Snapshot(inner.net).restore(self.net)
 
-    def climb(self, *given: Any) -> Iterator[Estimate]:
+    def climb(
+        self, data: TrainingSet, cpds: list[CPD], fitted: list[CPD], turns: int
+    ) -> Iterator[Estimate]:
         """`iterate`, as the search sees it. That judges a climb by its last three gains, as suits
         EM. Those of BFGS come in bursts, so it is shown only every few."""
-        *rest, turns = given
         stride = BFGS_STRIDE if self.iterate is quasi_newton else 1
-        return islice(self.iterate(*rest, turns * stride), 0, None, stride)
+        return islice(self.iterate(data, cpds, fitted, turns * stride), 0, None, stride)
 
     def polish(self) -> None:
         """EM is slow to divide the variance among components whose units are fixed, such as a level
         and its noise. With few parameters, BFGS does that in a moment."""
-        loose = (c.constrained("weights").learned.any() for c in self.space.emissions)
+        loose = (
+            cpd.constrained("weights").learned[..., columns(cpd.regressors, ref)].any()
+            for cpd in self.space.emissions
+            for ref in cpd.hidden_continuous
+        )
         few = len(Coordinates(self.net, self.cpds)) <= MOST_TO_POLISH
         if few and not any(loose) and self.iterate is not quasi_newton:
             reached = -np.inf
@@ -164,7 +168,7 @@ def _split_off(
         step = randomness.normal(*parameter.raw.shape).to(parameter.raw) * parameter.coordinates
         step[(0,) * len(parameter.batch)] = 0.0
         for each, change in cpd.natural_step(parameter, 2 * step).items():
-            each.raw += change * each.coordinates
+            each.raw.add_(change * each.coordinates)
     for chain in (cpd for cpd in cpds if isinstance(cpd, Categorical)):
         if chain.child.prev in chain.given and (table := chain.constrained("probs")) in free:
             odds = randomness.exponential(*table.shape) + 3 * chain.child.size * chain._repeats("")

@@ -88,14 +88,15 @@ def source(space: StateSpace, program: Program) -> str:
     regimes = program.step.pattern.regimes
     sizes = _sizes(space, space.channels, regimes)
     loop = _switching_kernel(space, program).source if regimes > 1 else kalman_source.FILTER
-    return f"{gaussian_source.heading(space)}{PREAMBLE}{library(sizes)[0]}{loop}\n\n{kalman_source.SMOOTHER}"
+    heading = gaussian_source.heading(space) + PREAMBLE
+    return f"{heading}{library(sizes)[0]}{loop}\n\n{kalman_source.SMOOTHER}"
 
 
 def _run(loop: str, series: Series, system: System, time: int, beliefs: Tensor, more: Any) -> None:
     """Run the steps from `time` on. `more` gives the further arguments for a slice of sequences."""
     channels = 0 if loop is kalman_source.SMOOTHER else series.values.shape[1]
     text, work = library(_sizes(series.space, channels, series.regimes))
-    count = np.count_nonzero(series.lengths > time)
+    count = int(np.count_nonzero(series.lengths > time))
     starts, stops = series.starts[:count] + time, (series.starts + series.lengths)[:count]
     indices = series.inputs, series.stage, series.state, series.offsets
     shared = *map(_array, indices), _laws(system.transitions), _array(beliefs)

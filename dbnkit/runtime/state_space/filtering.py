@@ -49,7 +49,8 @@ class Filtered:
         """Each cubature point is a case of the Softmax, weighted by how well it explains it."""
         cpd, (logs, points) = potential.cpd, self._recurrence(potential)
         weights = weights[..., None] * logs.softmax(-1)
-        felt = weights.abs() > 1e-12
+        if not (felt := weights > 1e-12).any():
+            return []
         cases = self.series.tensor(potential.cases)[..., None].expand_as(felt)[felt]
         state = cases // (cpd.child.size * self.series.regimes)
         discrete, points = iter(torch.unravel_index(state, (*cpd.parent_shape, 1))), points[felt]

@@ -64,11 +64,11 @@ class _Filter(torch.autograd.Function):
 
 def _expected_log_likelihood(
     series: Series, filtered: Filtered, laws: Laws, weights: Tensor
-) -> Any:
+) -> Tensor:
     """EM's Q as a function of the `laws`, up to a constant. The `weights`, `[steps, 1]`, are the
     same throughout each sequence."""
-    smoothed, total = smooth(filtered, torch.ones_like(filtered.evidence), joint=True), 0.0
-    smoothed = smoothed._replace(shares=weights)
+    smoothed = smooth(filtered, torch.ones_like(filtered.evidence), joint=True)
+    smoothed, total = smoothed._replace(shares=weights), weights.new_zeros(())
     for cpd, (bias, slopes, factor) in laws.items():
         with torch.no_grad():
             gram, origin = second_moments(series, smoothed, cpd, laws[cpd])

@@ -47,7 +47,7 @@ def moments(pattern: Pattern, rows: Rows, prior: Tensor, variable: Variable) -> 
 
 
 def tails(pattern: Pattern, rows: Rows, prior: Tensor, variable: Variable) -> Tensor:
-    """`[2, rows, channels]`: the log-probabilities of a lower and of a higher value than its own."""
+    """`[2, rows, channels]`: the log-probabilities of a lower and of a higher value."""
     series, found = rows.data.filtered.series, []
     values = series.values[rows.tensor(rows.steps), columns(series.measured, Ref(variable))]
     for weights, (mean, covariance) in _mixtures(pattern, rows, prior, variable):

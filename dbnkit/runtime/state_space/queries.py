@@ -103,7 +103,7 @@ def log_probs(engine: Engine, sequences: Sequence[Columns], paths: Paths) -> Ten
 def draw_last(
     inference: Inference, index: int, states: dict[Ref, Tensor], count: int
 ) -> dict[Ref, Tensor]:
-    """Draws of z at the last step of one sequence, given as many draws of its discrete interface."""
+    """Draws of z at one sequence's last step, given as many draws of its discrete interface."""
     series, switches = inference.batch.series, inference.batch.pattern.switches
     zero = torch.zeros(count, dtype=torch.int64, device=series.inputs.device)
     regime = flat_state(

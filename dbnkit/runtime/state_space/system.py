@@ -148,7 +148,7 @@ class System(NamedTuple):
 
 
 def present_laws(space: StateSpace) -> Laws:
-    """The bias, the weights and the noise's factor of each linear CPD, and a Softmax's first two."""
+    """The bias, the weights and the noise's factor of each CPD. A Softmax has no noise."""
     laws: Laws = {cpd: cpd.coefficients() for cpd in space.spans}
     return laws | {cpd: cpd.logit_coefficients() for cpd in space.recurrent}
 
