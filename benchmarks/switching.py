@@ -1,12 +1,13 @@
 """Smoothers and learning methods for switching state-space models, against enumeration.
 
-    python -m benchmarks.switching [smoothing] [learning] [labelling]
+    python -m benchmarks.switching [smoothing] [learning] [turning] [random]
 
 The first two parts simulate sequences of 8 steps, whose 256 paths can be summed exactly, from
-models with 2 regimes, 2 states and 3 sensors. The third fits `slds` and `ar_hmm` to longer ones.
+models with 2 regimes, 2 states and 3 sensors. The others fit `slds` and `ar_hmm` to longer ones.
 """
 
 import warnings
+from collections.abc import Callable
 from functools import partial
 from itertools import permutations
 from typing import NamedTuple
@@ -113,13 +114,23 @@ def _fitted_by_dbnkit(start: SLDS, values: np.ndarray, turns: int) -> SLDS:
     return SLDS(*(each.numpy() for each in found), start.C, start.R)
 
 
-def labelled_well(seed: int, noise: float) -> list[float]:
-    """The share of 10,000 held-out steps that get their true regime from the true `slds(3, 2, 10)`,
-    from one fitted to 10,000 others, and from a fitted `ar_hmm`."""
-    net = randomise(dk.models.slds(3, 2, 10), np.random.default_rng(seed))
+def turning(net: dk.DBN, rng: np.random.Generator) -> dk.DBN:
+    """The state turns left, goes straight or turns right, and is shaken with a deviation of 0.3."""
+    angles = np.array([-0.4, 0.0, 0.4])[:, None, None]
+    net["regime"].probs = 0.925 * np.eye(3) + 0.025
+    net["state"].weights = 0.95 * (np.cos(angles) * np.eye(2) + np.sin(angles) * [[0, -1], [1, 0]])
+    net["state"].covariance = 0.09 * np.eye(2)
+    net["sensors"].weights = rng.normal(size=(10, 2))
+    return net
+
+
+def labelled_well(family: Callable, seed: int, noise: float, steps: int = 500) -> list[float]:
+    """The share of the steps of 20 held-out sequences that get their true regime from the true
+    `slds(3, 2, 10)`, from one fitted to 20 others, and from a fitted `ar_hmm`."""
+    net = family(dk.models.slds(3, 2, 10), np.random.default_rng(seed))
     net["sensors"].covariance = noise**2 * np.eye(10)
     truth = net.compile()
-    sample = truth.sample(40, 500, seed)
+    sample = truth.sample(40, steps, seed)
     train, test = sample[:20].select("sensors"), sample[20:].select("sensors")
     regimes, shares = torch.cat([each["regime"] for each in sample[20:]]), []
     fitted = [net.compile() for net in (dk.models.slds(3, 2, 10), dk.models.ar_hmm(3, 10))]
@@ -134,15 +145,17 @@ def labelled_well(seed: int, noise: float) -> list[float]:
     return [float(share) for share in shares]
 
 
-def labelling() -> None:
+def labelling(family: Callable, noises: tuple[float, ...]) -> None:
     print_row(["Noise", "True parameters", "Fitted `slds`", "Fitted `ar_hmm`"], header=True)
-    for noise in (1.0, 2.0):
-        shares = np.array([labelled_well(seed, noise) for seed in range(3)])
+    for noise in noises:
+        shares = np.array([labelled_well(family, seed, noise) for seed in range(3)])
         print_row([noise, *(", ".join(f"{x:.1%}" for x in each) for each in shares.T)])
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", dk.DbnkitWarning)
-    parts = {"smoothing": smoothing, "learning": learning, "labelling": labelling}
+    parts = {"smoothing": smoothing, "learning": learning}
+    parts["turning"] = partial(labelling, turning, (0.3, 1.0, 2.0))
+    parts["random"] = partial(labelling, randomise, (1.0, 2.0))
     for part in chosen(__doc__, parts, "part"):
         parts[part]()

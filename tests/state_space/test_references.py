@@ -1,6 +1,7 @@
 """Against statsmodels, published results, and the truth behind simulated data."""
 
 import copy
+import os
 
 import numpy as np
 import pytest
@@ -145,6 +146,31 @@ def test_kims_published_parameters_give_his_likelihood_and_cycle(kims, few_loops
 
 
 @pytest.mark.slow
+def test_kims_fit_is_reached_from_the_default_start(kims):
+    """`fit` counts every quarter. He took the first 22 as given, which an optimiser can do too."""
+    (published, data), model = kims, kims_model().compile()
+    assert model.fit(data).log_likelihood > published.compile().log_likelihood(data).item()
+    assert_allclose(model.net["growth"].bias[:, 0].sort().values, [-1.18, 0.96], atol=0.02)
+    if "DBNKIT_THOROUGH" not in os.environ:  # the rest takes half a minute more
+        return
+    both = [data[0], {"growth": data[0]["growth"][:-129]}]
+    free = [parameter for parameter in model.parameters() if parameter.requires_grad]
+    optimiser = torch.optim.LBFGS(
+        free, tolerance_change=1e-5, line_search_fn="strong_wolfe", max_iter=40
+    )
+
+    def loss():
+        optimiser.zero_grad()
+        (value := model(both).diff()).backward()
+        return value.detach()
+
+    optimiser.step(loss)
+    assert model.log_predictive(data)[0][-129:].sum() == pytest.approx(-178.9158, abs=1e-3)
+    assert_allclose(model.net["cycle"].weights[0], [1.2608, -0.3534], atol=3e-3)
+    assert_allclose(model.net["growth"].bias[:, 0].sort().values, [-1.2917, 0.9457], atol=5e-3)
+
+
+@pytest.mark.slow
 def test_covariances_stay_positive_over_a_million_steps():
     """A diffuse start, a state that nothing shakes, and very sharp sensors."""
     job = kalman.simulate(1, 1_000_000)
@@ -167,7 +193,7 @@ def test_a_default_fit_of_an_lds_is_as_likely_as_the_truth():
 
 @pytest.mark.slow
 def test_a_fitted_slds_labels_nearly_as_well_as_the_truth_and_better_than_an_ar_hmm():
-    truth, fitted, autoregression = switching.labelled_well(seed=0, noise=2.0)
+    truth, fitted, autoregression = switching.labelled_well(switching.turning, 0, 1.0, steps=150)
     assert fitted > truth - 0.02
     assert fitted > autoregression
 

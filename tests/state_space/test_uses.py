@@ -79,7 +79,7 @@ def test_a_detector_finds_a_jolt_in_recordings_and_as_they_come(name):
     recordings = dk.read(dict(zip("abcdefg", tables, strict=True)))
     detector = Detector(model=name, phases=2, max_iter=2, restarts=1, backend="torch")
     found = detector.fit(recordings[:-1]).assess(recordings[-1:])
-    assert found.steps[0][12] > max(found.steps[0][:12].max(), found.threshold)
-    monitor = detector.monitor()
+    assert found.steps[0][12] > 2 * found.steps[0][:12].max()
+    monitor = detector.stream()
     live = [monitor.update(row).score for row in steps_of(tables[-1])]
     assert_allclose(live, torch.as_tensor(found.steps[0]), atol=1e-6)

@@ -47,6 +47,7 @@ class _Filter(torch.autograd.Function):
         given = [x.detach().requires_grad_(x.is_floating_point()) for x in saved[3 * ctx.exact :]]
         laws, tables = _nested(iter(given), ctx.laws, ctx.tables)
         with torch.enable_grad():
+            total: Any
             if ctx.exact and slopes[2] is not None:
                 with torch.no_grad():
                     filtered = Filtered(series, System.of(series, laws), *saved[:3])
