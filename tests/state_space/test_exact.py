@@ -1,5 +1,6 @@
 """With no hidden regime, or with every regime labelled, all queries equal the joint normal."""
 
+import copy
 import os
 
 import numpy as np
@@ -8,6 +9,10 @@ import torch
 from numpy.testing import assert_allclose
 from scipy import stats
 
+from dbnkit.network.values import check_data
+from dbnkit.runtime import backends
+from dbnkit.runtime.state_space import alike
+from tests.conftest import use_backend
 from tests.joint_normal import JointNormal, random_network
 from tests.networks import steps_of
 
@@ -93,6 +98,25 @@ def test_fitting_never_lowers_the_objective(seed, switched):
     assert (report.method, report.approximations) == ("EM", ())
     assert report.stop == "max_iter"
     assert report.log_likelihood > 2 * before
+
+
+@pytest.mark.parametrize(("seed", "switched"), [(0, None), (1, "observed")])
+@pytest.mark.filterwarnings("ignore::dbnkit.DbnkitWarning")
+def test_sequences_that_are_alike_share_their_covariances(seed, switched, monkeypatch):
+    use_backend("interpreted", monkeypatch)
+    monkeypatch.setattr(alike, "FEWEST", 2)
+    net, data = random_network(np.random.default_rng(seed), switched)
+    first = {name: values for name, values in data[1].items() if name != "x0"}
+    data = [first | {name: k * first[name] + k for name in "uyz"} for k in (1, -2, 3)]
+    fast, plain = (copy.deepcopy(net).compile(passes=passes) for passes in (None, ()))
+    [batch] = fast.engine.batches(check_data(net, data)[0], backends.FIT)
+    assert batch.series.first and not batch.series.space.singular
+    for kind in ("filter", "smooth"):
+        found, expected = (getattr(model, kind)(data) for model in (fast, plain))
+        close(found.log_likelihood, expected.log_likelihood)
+        close(found["x0"][2], expected["x0"][2])
+        close(found.covariance("x0")[2], expected.covariance("x0")[2])
+    close(*(model.fit(data, 2, tol=None, weights=[1, 2, 3]).history for model in (fast, plain)))
 
 
 @pytest.mark.parametrize(("seed", "switched"), CASES[::2])

@@ -34,7 +34,7 @@ NORMAL, JOINT = N + N * N, 2 * N + 4 * N * N
 TRANSITION, EMISSION = N * (N + U + N), M * (N + U + M)
 STAGE = S * TRANSITION
 WHITE = M * (N + M)  # C and R's decomposition, for the channels that are present
-WORK = 8 * NORMAL + JOINT + M + K * (WHITE + 1)
+WORK = 8 * NORMAL + JOINT + 2 * M + U + K * (WHITE + 1)
 
 
 def predict(out: Array, belief: Array, transition: Array, u: Array, AP: Array) -> None:

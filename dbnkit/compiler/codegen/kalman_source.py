@@ -78,6 +78,50 @@ def loop({_SHARED}, pairs, joints, wants_joints, noise, wants_draws):
                 )
 """
 
+# For sequences that are alike, `transitions` has a matrix for each time, and `beliefs` only means.
+FILTER_MEANS = f"""\
+def loop({_SHARED}, values, constants, evidence):
+    for s in range(count):
+        for i in range(N):
+            work[i] = 0.0
+        for t in range(starts[s], stops[s]):
+            for k in range(U):
+                work[N + k] = inputs[t * U + k]
+            for k in range(M):
+                value = values[t * M + k]
+                work[N + U + k] = value if value == value else 0.0
+            matrix, total = row(transitions, t - starts[s], (N + U + M) * (N + M)), 0.0
+            out = part(work, N + U + M, N + M)
+            for i in range(N + M):
+                entry = 0.0
+                for k in range(N + U + M):
+                    entry += matrix[i * (N + U + M) + k] * work[k]
+                out[i] = entry
+            for i in range(N):
+                beliefs[t * N + i] = work[i] = out[i]
+            for i in range(N, N + M):
+                total += out[i] * out[i]
+            evidence[t] = constants[t - starts[s]] - total / 2
+"""
+
+SMOOTH_MEANS = f"""\
+def loop({_SHARED}, joints):
+    for s in range(count):
+        later = row(beliefs, stops[s] - 1, N)
+        for t in range(stops[s] - 1, starts[s] - 1, -1):
+            joint, matrix = row(joints, t, 2 * N), row(transitions, t - starts[s], N * (2 * N + U))
+            for i in range(N):
+                entry, weights = 0.0, row(matrix, i, 2 * N + U)
+                if t > starts[s]:
+                    for k in range(N):
+                        entry += weights[k] * beliefs[(t - 1) * N + k]
+                        entry += weights[N + U + k] * later[k]
+                    for k in range(U):
+                        entry += weights[N + k] * inputs[t * U + k]
+                joint[i], joint[N + i] = entry, later[i]
+            later = joint
+"""
+
 
 class Sizes(NamedTuple):
     """The constants of the loops, under the names that `kalman_loops.py` explains."""

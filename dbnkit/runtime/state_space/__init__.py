@@ -4,6 +4,8 @@ kalman.py       the Kalman filter's and smoother's steps, beside their equations
 kim.py          the same for a mixture over regimes, and the loops over time in torch
 compiled.py     those loops in numba
 system.py       the matrices under the present parameters, and the data laid out for them
+alike.py        a short cut for many sequences that share their covariances
+filtered.py     the filter's results
 filtering.py    the filter on a whole batch, and the tables that it hands to the discrete variables
 smoothing.py    the smoother on a whole batch, and the expected statistics of EM
 gradient.py     the derivatives of the filter

@@ -29,7 +29,7 @@ _NOTHING = np.empty(0)
 def run_filter(series: Series, system: System, found: Mixtures) -> None:
     """Fill in `found`, for one regime."""
     given = *_filter_arrays(series, system, found), np.zeros(1), np.zeros(found.beliefs.shape[-1])
-    _run(kalman_source.FILTER, series, system, 0, found.beliefs, lambda _: given)
+    _run(kalman_source.FILTER, series, _laws(system.transitions), 0, found.beliefs, lambda _: given)
 
 
 def run_switching_filter(
@@ -65,7 +65,7 @@ def run_switching_filter(
         prior = np.full(series.regimes**2, -math.inf)
         return *shared, prior, np.empty(kernel.scratch), alphas[sequences], *last
 
-    _run(kernel.source, series, system, step.pattern.time, found.beliefs, given)
+    _run(kernel.source, series, _laws(system.transitions), step.pattern.time, found.beliefs, given)
 
 
 def run_smoother(
@@ -80,7 +80,20 @@ def run_smoother(
     given: list = [_array(pairs)]
     for optional in (joints, noise):
         given += [_NOTHING, 0] if optional is None else [_array(optional), 1]
-    _run(kalman_source.SMOOTHER, series, system, 0, beliefs, lambda _: given)
+    _run(kalman_source.SMOOTHER, series, _laws(system.transitions), 0, beliefs, lambda _: given)
+
+
+def filter_means(
+    series: Series, F: Tensor, constant: Tensor, means: Tensor, evidence: Tensor
+) -> None:
+    """Fill in the last two, as `alike.py` describes."""
+    given = [*map(_array, (series.values, constant, evidence))]
+    _run(kalman_source.FILTER_MEANS, series, _array(F), 0, means, lambda _: given)
+
+
+def smooth_means(series: Series, G: Tensor, means: Tensor, joints: Tensor) -> None:
+    """Fill in the `joints` from the filtered `means`, likewise."""
+    _run(kalman_source.SMOOTH_MEANS, series, _array(G), 0, means, lambda _: [_array(joints)])
 
 
 def source(space: StateSpace, program: Program) -> str:
@@ -92,14 +105,16 @@ def source(space: StateSpace, program: Program) -> str:
     return f"{heading}{library(sizes)[0]}{loop}\n\n{kalman_source.SMOOTHER}"
 
 
-def _run(loop: str, series: Series, system: System, time: int, beliefs: Tensor, more: Any) -> None:
+def _run(
+    loop: str, series: Series, matrices: np.ndarray, time: int, beliefs: Tensor, more: Any
+) -> None:
     """Run the steps from `time` on. `more` gives the further arguments for a slice of sequences."""
     channels = 0 if loop is kalman_source.SMOOTHER else series.values.shape[1]
     text, work = library(_sizes(series.space, channels, series.regimes))
     count = int(np.count_nonzero(series.lengths > time))
     starts, stops = series.starts[:count] + time, (series.starts + series.lengths)[:count]
     indices = series.inputs, series.stage, series.state, series.offsets
-    shared = *map(_array, indices), _laws(system.transitions), _array(beliefs)
+    shared = *map(_array, indices), matrices, _array(beliefs)
 
     def run(part: slice) -> None:
         own = len(starts[part]), starts[part], stops[part], np.empty(work)

@@ -2,9 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import Any
-
 import numpy as np
 import torch
 from torch import Tensor
@@ -14,56 +11,13 @@ from dbnkit.cpds.potentials import Potential
 from dbnkit.cpds.special import large_empty
 from dbnkit.runtime.batch import Batch, Packed, Segment, Values, cast
 from dbnkit.runtime.state_space import compiled, kim
-from dbnkit.runtime.state_space.kalman import Normal
-from dbnkit.runtime.state_space.kim import Mixtures, collapse, from_logs, unpack
-from dbnkit.runtime.state_space.regimes import EmittedChain, mean_of_logs, recurrence
-from dbnkit.runtime.state_space.system import Series, System, places, present_laws
+from dbnkit.runtime.state_space.alike import AlikeFiltered
+from dbnkit.runtime.state_space.filtered import Filtered
+from dbnkit.runtime.state_space.kim import Mixtures, unpack
+from dbnkit.runtime.state_space.regimes import EmittedChain
+from dbnkit.runtime.state_space.system import Series, System, present_laws
 
 Tables = list[list[Tensor]]  # for each segment, what stands for each table of its program
-
-
-@dataclass
-class Filtered:
-    """The filter's results, with a row for each step. The last three are those of `Mixtures`."""
-
-    series: Series
-    system: System
-    beliefs: Tensor
-    shares: Tensor
-    evidence: Tensor
-
-    def before(self, steps: Tensor) -> Normal:
-        """`[steps, K]`: the beliefs of the step before. Before the first, z is 0."""
-        first = self.series.tensor(self.series.time == 0)[steps, None, None]
-        return unpack(self.beliefs[steps - self.series.stride].masked_fill(first, 0.0))
-
-    def state(self) -> Normal:
-        """`[steps]`: p(z[t] | data up to t)."""
-        return collapse(unpack(self.beliefs), from_logs(self.shares, 1)[0], 1)
-
-    def recurrence(self, potential: Recurrence) -> Tensor:
-        """Its table, `[*axes, steps]`."""
-        return mean_of_logs(self._recurrence(potential)[0])
-
-    def recurrence_statistics(self, potential: Recurrence, weights: Tensor) -> Any:
-        """Each cubature point is a case of the Softmax, weighted by how well it explains it."""
-        cpd, (logs, points) = potential.cpd, self._recurrence(potential)
-        weights = weights[..., None] * logs.softmax(-1)
-        if not (felt := weights > 1e-12).any():
-            return []
-        cases = self.series.tensor(potential.cases)[..., None].expand_as(felt)[felt]
-        state = cases // (cpd.child.size * self.series.regimes)
-        discrete, points = iter(torch.unravel_index(state, (*cpd.parent_shape, 1))), points[felt]
-        parents = [
-            points[:, places(self.series.space, [ref])] if ref.continuous else next(discrete)
-            for ref in cpd.parents
-        ]
-        return cpd.statistics(weights[felt], cases % cpd.child.size, *parents)
-
-    def _recurrence(self, potential: Recurrence) -> tuple[Tensor, Tensor]:
-        steps, cases = map(self.series.tensor, (potential.rows.steps, potential.cases))
-        logits = self.system.logits[potential.cpd]
-        return recurrence(logits, self.series.inputs[steps], self.before(steps), cases)
 
 
 def run(batch: Batch, values: Values) -> None:
@@ -72,7 +26,13 @@ def run(batch: Batch, values: Values) -> None:
         return  # `gradient.run` has done it
     series = batch.series
     system = System.of(series, present_laws(series.space))
-    found = mixtures(batch, system, discrete_tables(batch, values), series.compiled)
+    if (first := series.first) and not series.space.singular:
+        found = mixtures(first, system, [], [], in_loops=True)
+        batch.data.filtered = AlikeFiltered(series, Filtered(first, system, *found))
+        return
+    found = mixtures(
+        series, system, batch.segments, discrete_tables(batch, values), series.compiled
+    )
     batch.data.filtered = Filtered(series, system, *found)
 
 
@@ -98,9 +58,10 @@ def discrete_tables(batch: Batch, values: Values) -> Tables:
     ]
 
 
-def mixtures(batch: Batch, system: System, tables: Tables, in_loops: bool) -> Mixtures:
+def mixtures(
+    series: Series, system: System, segments: list[Segment], tables: Tables, in_loops: bool
+) -> Mixtures:
     """The filter itself, one segment after another. Only the last is worth compiling."""
-    series: Series = batch.series
     steps, regimes, size = len(series.time), series.regimes, series.space.size
     shapes = (steps, regimes, size + size**2), (steps, regimes), (steps, regimes, regimes)
     found = Mixtures(*(large_empty(series.inputs, *shape) for shape in shapes))
@@ -110,7 +71,7 @@ def mixtures(batch: Batch, system: System, tables: Tables, in_loops: bool) -> Mi
         else:
             _in_torch(series, system, found, Packed.of(series.starts, series.lengths), None)
     alpha = series.inputs.new_zeros(len(series.lengths))
-    for time, (segment, given) in enumerate(zip(batch.segments, tables, strict=False)):
+    for time, (segment, given) in enumerate(zip(segments, tables, strict=False)):
         count = len(segment.sequences)  # the longest come first
         starts, steady = series.starts[:count] + time, len(segment.layout.rows) > count
         lengths = series.lengths[:count] - time if steady else np.ones_like(starts)

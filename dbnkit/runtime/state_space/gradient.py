@@ -16,7 +16,8 @@ from torch.autograd.function import once_differentiable
 
 from dbnkit.cpds.parameters.semidefinite import diagonal, whiten
 from dbnkit.runtime.batch import Batch, Values
-from dbnkit.runtime.state_space.filtering import Filtered, Tables, discrete_tables, mixtures
+from dbnkit.runtime.state_space.filtered import Filtered
+from dbnkit.runtime.state_space.filtering import Tables, discrete_tables, mixtures
 from dbnkit.runtime.state_space.smoothing import smooth
 from dbnkit.runtime.state_space.statistics import second_moments
 from dbnkit.runtime.state_space.system import Laws, Series, System, present_laws
@@ -35,7 +36,7 @@ class _Filter(torch.autograd.Function):
         series = batch.series
         ctx.set_materialize_grads(False)
         ctx.batch, ctx.laws, ctx.tables = batch, laws, tables
-        found = mixtures(batch, System.of(series, laws), tables, series.compiled)
+        found = mixtures(series, System.of(series, laws), batch.segments, tables, series.compiled)
         ctx.exact = series.regimes == 1 and not (series.space.recurrent or series.space.singular)
         ctx.save_for_backward(*(found if ctx.exact else ()), *given)
         return tuple(found)
@@ -53,7 +54,9 @@ class _Filter(torch.autograd.Function):
                     filtered = Filtered(series, System.of(series, laws), *saved[:3])
                 total = _expected_log_likelihood(series, filtered, laws, slopes[2][:, 0])
             else:
-                found = mixtures(batch, System.of(series, laws), tables, in_loops=False)
+                found = mixtures(
+                    series, System.of(series, laws), batch.segments, tables, in_loops=False
+                )
                 pairs = zip(slopes, found, strict=True)
                 total = sum(
                     (s * x.masked_fill(s == 0, 0.0)).sum() for s, x in pairs if s is not None

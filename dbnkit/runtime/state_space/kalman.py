@@ -68,7 +68,7 @@ def condition(belief: Normal, emission: Affine, y: Tensor) -> tuple[Normal, Tens
     K = P C' S^-1                   the gain
     z | y ~ N(m + K e, (I - K C) P (I - K C)' + K R K')
     """
-    (m, P), (C, _, R), seen = belief, _without_missing(emission, y), ~y.isnan()
+    (m, P), (C, _, R), seen = belief, without_missing(emission, y), ~y.isnan()
     y = y.nan_to_num()
     e = torch.where(seen, y - emission.offset - times(C, m), 0.0)
     rounding, tolerance = _rounding(belief, C, R, y)
@@ -93,9 +93,7 @@ def smooth(filtered: Normal, transition: Affine, later: Normal) -> Normal:
     z[t-1] | all data ~ N(m + J (m' - A m - b), (I - J A) P (I - J A)' + J (Q + P') J')
     Cov(z[t-1], z[t] | all data) = J P'
     """
-    (m, P), (A, _, Q), predicted = filtered, transition, predict(filtered, transition)
-    known = KNOWN * diagonal(Q) + ROUNDING * diagonal(predicted.covariance)
-    J = solve(cholesky(predicted.covariance, known), A @ P).mT
+    (m, P), (A, _, Q), (J, predicted) = filtered, transition, smoother_gain(filtered, transition)
     mean, rest = m + times(J, later.mean - predicted.mean), _identity(P) - J @ A
     covariance = _symmetric(rest @ P @ rest.mT + J @ (Q + later.covariance) @ J.mT)
     cross = J @ later.covariance
@@ -104,6 +102,13 @@ def smooth(filtered: Normal, transition: Affine, later: Normal) -> Normal:
         torch.cat([mean, later.mean.expand_as(mean)], -1),
         torch.cat([torch.cat(row, -1) for row in blocks], -2),
     )
+
+
+def smoother_gain(filtered: Normal, transition: Affine) -> tuple[Tensor, Normal]:
+    """J, and the prediction that it is made from."""
+    (A, _, Q), predicted = transition, predict(filtered, transition)
+    known = KNOWN * diagonal(Q) + ROUNDING * diagonal(predicted.covariance)
+    return solve(cholesky(predicted.covariance, known), A @ filtered.covariance).mT, predicted
 
 
 def draw(belief: Normal, noise: Tensor) -> Normal:
@@ -116,7 +121,7 @@ def times(matrix: Tensor, vector: Tensor) -> Tensor:
     return (matrix @ vector[..., None])[..., 0]
 
 
-def _without_missing(emission: Affine, y: Tensor) -> Affine:
+def without_missing(emission: Affine, y: Tensor) -> Affine:
     """Each missing channel becomes white noise, which says nothing of z or of the others."""
     (C, d, R), seen = emission, ~y.isnan()
     both = seen[..., :, None] & seen[..., None, :]

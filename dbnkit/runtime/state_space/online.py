@@ -17,7 +17,7 @@ from dbnkit.network.factors import Axes, Table
 from dbnkit.network.observations import Rows
 from dbnkit.network.variables import Variable
 from dbnkit.runtime.live_step import LiveStep
-from dbnkit.runtime.state_space.filtering import Filtered
+from dbnkit.runtime.state_space.filtered import Filtered
 from dbnkit.runtime.state_space.kalman import Normal
 from dbnkit.runtime.state_space.kim import (
     collapse,

@@ -18,7 +18,7 @@ from dbnkit.cpds.parameters.semidefinite import diagonal
 from dbnkit.network.factors import Pattern
 from dbnkit.network.observations import Rows
 from dbnkit.network.variables import Ref, Variable
-from dbnkit.runtime.state_space.filtering import Filtered
+from dbnkit.runtime.state_space.filtered import Filtered
 from dbnkit.runtime.state_space.kalman import Affine, Normal, condition, predict
 from dbnkit.runtime.state_space.kim import collapse, pack
 from dbnkit.runtime.state_space.regimes import by_pair

@@ -18,7 +18,8 @@ from dbnkit.cpds.potentials import Potential
 from dbnkit.cpds.special import large_empty
 from dbnkit.runtime.batch import Batch, Packed
 from dbnkit.runtime.state_space import compiled, kim
-from dbnkit.runtime.state_space.filtering import Filtered
+from dbnkit.runtime.state_space.alike import AlikeFiltered
+from dbnkit.runtime.state_space.filtered import Filtered
 from dbnkit.runtime.state_space.kalman import Normal
 from dbnkit.runtime.state_space.kim import collapse, pack, unpack
 from dbnkit.runtime.state_space.regimes import by_pair
@@ -30,7 +31,10 @@ if TYPE_CHECKING:
 
 class Smoothed(NamedTuple):
     """Given all the data, `[steps, K, ...]`: the probability of each regime, and under it the
-    belief about z[t], and maybe that about z[t-1] and z[t] joined."""
+    belief about z[t], and maybe that about z[t-1] and z[t] joined.
+
+    With `joints`, sequences that are alike have the covariances of the first one alone.
+    """
 
     shares: Tensor
     beliefs: Normal
@@ -70,6 +74,11 @@ def smooth(
     With white `noise`, `[steps, n]`, each belief is a draw of the state instead.
     """
     series, system, size = filtered.series, filtered.system, filtered.series.space.size
+    if isinstance(filtered, AlikeFiltered) and noise is None:
+        first = smooth(filtered.first, torch.ones_like(filtered.first.evidence), joint)
+        means, covariance = filtered.smoothed_means(), first.beliefs.covariance
+        state = Normal(means[..., size:], covariance if joint else filtered.for_all(covariance))
+        return Smoothed(pairs[:, 0], state, first.joints and first.joints._replace(mean=means))
     beliefs = large_empty(pairs, *filtered.beliefs.shape).copy_(filtered.beliefs)
     joints = large_empty(pairs, *pairs.shape[:2], 2 * size + 4 * size**2) if joint else None
     if series.compiled:

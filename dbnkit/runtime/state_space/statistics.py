@@ -17,7 +17,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from dbnkit.compiler.gaussian import LinearCPD, columns
+from dbnkit.compiler.gaussian import LinearCPD, StateSpace, columns
 from dbnkit.cpds.base import CPD
 from dbnkit.cpds.parameters.semidefinite import cholesky, solve
 from dbnkit.cpds.regression.densities import Sufficient
@@ -31,7 +31,7 @@ from dbnkit.runtime.state_space.system import Series
 if TYPE_CHECKING:
     from dbnkit.runtime.inference import Inference
 
-PIECE = 2**19  # numbers that are worked on at a time
+PIECE = 2**18  # numbers that are worked on at a time
 
 
 def expected_statistics(
@@ -67,83 +67,95 @@ def second_moments(
 ) -> tuple[Tensor, Tensor]:
     """The sum of E[(r - origin) (r - origin)'] for each state of the CPD, `[S, P, P]`, and the
     origin, `[P]`. That lies among the rows, so that a high level costs no digits."""
-    family, shares = _Family(series, smoothed, cpd), smoothed.shares
-    start, stop = series.space.spans[cpd]
-    scored = series.tensor((series.time >= start) & (series.time < stop))
-    gaps = family.missing.sum(1)
-    state = series.states_of[cpd][series.state[:, None] + series.offsets]
-    gram = shares.new_zeros(math.prod(cpd.parent_shape), family.width, family.width)
-    origin = None
-
-    for gappy in (False, True):
-        chosen = (scored & (gaps < cpd.child.size) & ((gaps > 0) == gappy)).nonzero()[:, 0]
-        entries = series.regimes * (family.width**2 if gappy else 4 * series.space.size**2)
-        for steps in _alike(chosen, state[:, 0], 1 + PIECE // entries):
-            own, rows, weight = state[steps[0]], family.means(steps), shares[steps]
-            if gappy:
-                own_law = [each[own] for each in law]
-                rows, spreads = _completed(family.normals(steps), family.missing[steps], *own_law)
-                spread = torch.einsum("tk,tkpq->kpq", weight, spreads)
-            else:
-                spread = family.summed_covariance(steps, weight)
-            if origin is None:
-                origin = rows[0, weight[0].abs().argmax()].clone()
-                origin[0] = 0.0
-            rows = rows.sub_(origin).transpose(0, 1)
-            gram.index_add_(0, own, (rows * weight.T[..., None]).mT @ rows + spread)
-    return gram, gram.new_zeros(family.width) if origin is None else origin
+    if cpd not in series.families:
+        series.families[cpd] = _Family(series, cpd)
+    family: _Family = series.families[cpd]
+    assert smoothed.joints is not None
+    (means, covariances), origin = smoothed.joints, None
+    gram = means.new_zeros(math.prod(cpd.parent_shape), *[len(family.pick)] * 2)
+    for steps, states, missing in family.pieces:
+        rows, weights = family.means(means, steps), smoothed.shares[steps]
+        if missing is None:
+            spread = family.placed(_weighted_sum(covariances, steps, weights, len(means)))
+        else:
+            each = Normal(rows, family.placed(covariances[steps % len(covariances)]))
+            rows, spreads = _completed(each, missing, *(part[states] for part in law))
+            spread = torch.einsum("tk,tkpq->kpq", weights, spreads)
+        if origin is None:
+            origin = rows[0, weights[0].abs().argmax()].clone()
+            origin[0] = 0.0
+        rows = rows.sub_(origin).transpose(0, 1)
+        gram.index_add_(0, states, (rows * weights.T[..., None]).mT @ rows + spread)
+    return gram, gram.new_zeros(len(family.pick)) if origin is None else origin
 
 
 class _Family:
-    """Reads a CPD's rows off the inputs, the smoothed states and the data."""
+    """Where a CPD's rows come from. None of it depends on the parameters.
 
-    def __init__(self, series: Series, smoothed: Smoothed, cpd: LinearCPD) -> None:
-        assert smoothed.joints is not None
-        space, child, self.joints = series.space, Ref(cpd.child), smoothed.joints
-        both = (*(ref.earlier() for ref in space.state), *space.state)
-        self.parts: list[Tensor] = [series.inputs[:, None, :1]]
-        self.hidden: list[int] = []  # the places in a row that are read from `joints`
-        self.sources: list[int] = []  # and their places there
-        self.missing = torch.zeros_like(series.inputs[:, :1], dtype=torch.bool)
-        self.width = 1
+    Attributes:
+        parts: For each member of the family, its `[steps, 1, channels]` values, or if it is hidden
+            its channels in [z[t-1], z[t]].
+        pick: `[P, 2 n]`, the map from that vector to the hidden entries of a row.
+        pieces: Steps that are scored and share their observed parents. Each piece has the CPD's
+            state under each regime, and the `[steps, D]` mask of the child's gaps, if it has any.
+    """
+
+    def __init__(self, series: Series, cpd: LinearCPD) -> None:
+        space, child, values = series.space, Ref(cpd.child), series.values
+        self.parts: list[Tensor | slice] = [series.inputs[:, None, :1]]
+        missing = torch.zeros_like(series.inputs[:, :1], dtype=torch.bool)
         for ref in (*cpd.regressors, child):
             if ref.variable.hidden:
-                self.parts.append(self.joints.mean[..., _newest(both, ref)])
-                self.hidden += range(self.width, self.width + ref.variable.size)
-                self.sources += range(2 * space.size)[_newest(both, ref)]
+                self.parts.append(_in_joint(space, ref))
             elif ref == child:
-                self.parts.append(series.values[:, None, columns(series.measured, ref)])
-                self.missing = self.parts[-1][:, 0].isnan()
+                self.parts.append(own := values[:, None, columns(series.measured, ref)])
+                missing = own[:, 0].isnan() if own.sum().isnan() else missing
             else:
                 self.parts.append(series.inputs[:, None, 1:][..., columns(space.inputs, ref)])
-            self.width += ref.variable.size
+        units = torch.eye(2 * space.size, **like(values))
+        self.pick = torch.cat(
+            [units[p] if isinstance(p, slice) else 0 * units[[0] * p.shape[-1]] for p in self.parts]
+        )
 
-    def means(self, steps: Tensor) -> Tensor:
-        """`[steps, K, P]`."""
-        regimes = self.joints.mean.shape[1]
-        return torch.cat([_take(part, steps).expand(-1, regimes, -1) for part in self.parts], -1)
+        (start, stop), gaps = space.spans[cpd], missing.sum(1)
+        scored = series.tensor((series.time >= start) & (series.time < stop)) & (
+            gaps < child.variable.size
+        )
+        states = series.states_of[cpd][series.state[:, None] + series.offsets]
+        self.pieces = []
+        for gappy in (False, True):
+            most = 1 + PIECE // (series.regimes * len(self.pick) ** (1 + gappy))
+            for steps in _grouped(
+                (scored & ((gaps > 0) == gappy)).nonzero()[:, 0], states[:, 0], most
+            ):
+                self.pieces.append(
+                    (steps, states[steps[0]].clone(), missing[steps] if gappy else None)
+                )
 
-    def normals(self, steps: Tensor) -> Normal:
-        return Normal(self.means(steps), self._placed(self.joints.covariance[steps]))
+    def means(self, joints: Tensor, steps: Tensor) -> Tensor:
+        """`[steps, K, P]`, from the means of [z[t-1], z[t]] at all steps."""
+        hidden = joints.index_select(0, steps)
+        parts = (
+            hidden[..., p] if isinstance(p, slice) else p.index_select(0, steps) for p in self.parts
+        )
+        return torch.cat([part.expand(-1, joints.shape[1], -1) for part in parts], -1)
 
-    def summed_covariance(self, steps: Tensor, weights: Tensor) -> Tensor:
-        """`[K, P, P]`. Where most steps count, giving the others no weight saves a copy."""
-        first, span = int(steps[0]), int(steps[-1] - steps[0]) + 1
-        if span < 2 * len(steps):
-            covariances = self.joints.covariance[first : first + span]
-            weights = weights.new_zeros(span, weights.shape[1]).index_copy_(
-                0, steps - first, weights
-            )
-        else:
-            covariances = self.joints.covariance[steps]
-        summed = weights.T[:, None] @ covariances.flatten(2).transpose(0, 1)
-        return self._placed(summed.view(covariances.shape[1:]))
+    def placed(self, covariance: Tensor) -> Tensor:
+        """A covariance of [z[t-1], z[t]] as one of a row."""
+        return self.pick @ covariance @ self.pick.T
 
-    def _placed(self, covariance: Tensor) -> Tensor:
-        """A covariance of z[t-1] and z[t] as one of a row."""
-        pick = covariance.new_zeros(self.width, covariance.shape[-1])
-        pick[self.hidden, self.sources] = 1.0
-        return pick @ covariance @ pick.T
+
+def _weighted_sum(covariances: Tensor, steps: Tensor, weights: Tensor, total: int) -> Tensor:
+    """`[K, 2 n, 2 n]`: the sum over some of the `total` steps, without a copy where it can be."""
+    first, span = int(steps[0]), int(steps[-1] - steps[0]) + 1
+    if len(covariances) < total:  # sequences that are alike have those of the first
+        weights = torch.bincount(steps % len(covariances), weights[:, 0], len(covariances))[:, None]
+    elif span < 2 * len(steps):
+        covariances = covariances[first : first + span]
+        weights = weights.new_zeros(span, weights.shape[1]).index_copy_(0, steps - first, weights)
+    else:
+        covariances = covariances[steps]
+    return (weights.T[:, None] @ covariances.flatten(2).transpose(0, 1)).view(covariances.shape[1:])
 
 
 def _completed(
@@ -165,25 +177,16 @@ def _completed(
     return Normal(times(change, rows.mean.nan_to_num()), covariance)
 
 
-def _alike(steps: Tensor, kinds: Tensor, most: int) -> Iterator[Tensor]:
+def _grouped(steps: Tensor, kinds: Tensor, most: int) -> Iterator[Tensor]:
     """The `steps` in groups of one kind, of at most so many."""
     kinds = kinds[steps]
     for kind in kinds.unique() if len(kinds) and kinds.min() < kinds.max() else kinds[:1]:
         yield from steps[kinds == kind].split(most)
 
 
-def _newest(layout: tuple[Ref, ...], ref: Ref) -> slice:
-    """The channels of `ref` where it last stands in a layout."""
-    half = len(layout) // 2
-    if ref not in layout[half:]:
-        return columns(layout, ref)
-    where, shift = columns(layout[half:], ref), sum(r.variable.size for r in layout[:half])
-    return slice(where.start + shift, where.stop + shift)
-
-
-def _take(array: Tensor, steps: Tensor) -> Tensor:
-    """Some rows, in rising order. Consecutive ones need no copy."""
-    first, last = int(steps[0]), int(steps[-1])
-    return (
-        array[first : last + 1] if last - first + 1 == len(steps) else array.index_select(0, steps)
-    )
+def _in_joint(space: StateSpace, ref: Ref) -> slice:
+    """The channels of a hidden `ref` in [z[t-1], z[t]]."""
+    if ref not in space.state:
+        return columns(space.state, ref.earlier(-1))
+    where = columns(space.state, ref)
+    return slice(space.size + where.start, space.size + where.stop)

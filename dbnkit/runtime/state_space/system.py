@@ -7,7 +7,7 @@ of an observed part, which the data give, and a latent part, which the regime gi
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -38,8 +38,12 @@ class Series:
         state, stage: The observed part of the switches' flat state, and the transition's form.
         offsets: `[K]`, the latent part of that state under each regime.
         states_of: That of the state space, on the device.
+        families: What `statistics.py` has worked out for each CPD.
         compiled: Whether the loops over time are to be compiled.
+        first: The first sequence alone, if all are alike. See `alike.py`.
     """
+
+    first: Series | None = None
 
     def __init__(
         self,
@@ -75,7 +79,7 @@ class Series:
         self.labelled = tuple(Ref(cpd.child) for cpd in labelled)
         self.measured = (*self.labelled, *(Ref(cpd.child) for cpd in space.emissions))
         parts = [np.empty((len(data.time), 0)), *map(scored, [*labelled, *space.emissions])]
-        self.values = tensor(np.concatenate(parts, 1))
+        self.values = tensor(parts[1] if len(parts) == 2 else np.concatenate(parts, 1))
 
         inputs = [tensor(np.ones((len(data.time), 1)))]
         for ref in space.inputs:
@@ -94,6 +98,7 @@ class Series:
         self.offsets = tensor(flat_state(unseen, sizes, np.zeros(1, np.int64)))
         self.stage = tensor(np.searchsorted(space.stages[1:], data.time, "right"))
         self.regimes = len(self.offsets)
+        self.families: dict[CPD, Any] = {}
         self.states_of = {cpd: tensor(states) for cpd, states in space.states_of.items()}
 
     def tensor(self, values: np.ndarray) -> Tensor:
