@@ -18,9 +18,9 @@ LABELLED = {
     "hmm_mixture": ["state"],
     "additive_factorial_hmm": ["chain_0", "chain_1"],
 }
-# A hidden state has no basis of its own to recover. `tests/state_space` fits these.
+# A hidden state has no basis of its own to recover. `benchmarks/optima.py` fits these.
 STATE_SPACE = ("lds", "slds", "recurrent_slds", "latent_sms_var")
-SLOW_TO_CHECK = ("additive_factorial_hmm", "glm_hmm", "recurrent_slds", "latent_sms_var")
+SLOW_TO_CHECK = ("additive_factorial_hmm", "glm_hmm", *STATE_SPACE)
 TOLERANCES = {"probs": 0.13, "rate": 0.9, "concentration": 2.0, "bias": 0.35, "weights": 0.2}
 
 

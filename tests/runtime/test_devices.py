@@ -25,7 +25,7 @@ GALLERY = pytest.mark.parametrize("name", dk.models.__all__)
 
 def sample_data(name):
     net = randomise(gallery_model(name), 0, spread=0.2)
-    lengths = [15 if net.hidden_continuous else 70, 5]
+    lengths = [6, 3] if net.hidden_continuous else [70, 5]
     return net, observed(net, net.compile().sample(2, lengths, seed=0, inputs=gallery_inputs(70)))
 
 

@@ -4,7 +4,6 @@ import sys
 
 import numpy as np
 import pytest
-import torch
 from numpy.testing import assert_allclose
 from scipy.linalg import solve_discrete_lyapunov
 
@@ -93,14 +92,14 @@ def test_a_stationary_start_has_the_stationary_covariance():
     ("covariance", "noise", "free"),
     [([[2, 0], [0, 0]], "full", 1), ([0, 2], "diagonal", 1), ([[1, 2], [2, 4]], "full", 0)],
 )
-def test_zeros_of_noise_are_kept_by_optimisers_and_files(covariance, noise, free, tmp_path):
+def test_zeros_of_noise_are_kept_by_gradients_and_files(covariance, noise, free, tmp_path):
     dynamics = dk.VARGaussian(X, [], 1, np.eye(2) / 2, covariance=covariance, noise=noise)
     dynamics.freeze().unfreeze("covariance")
     model = dk.DBN(dynamics, dk.LinearGaussian(Y, [X], np.eye(2)).freeze()).compile()
     before, data = dynamics.covariance, [{"y": np.arange(8.0).reshape(4, 2)}]
     assert model.free_parameters == free
     model(data).sum().backward()
-    torch.optim.SGD(model.parameters(), lr=0.01).step()
+    (raw := dynamics.constrained("covariance").raw).data.add_(raw.grad, alpha=0.01)
     assert (dynamics.covariance != before).sum() == free
     model.save(tmp_path / "model.dbn")
     assert dk.load(tmp_path / "model.dbn")(data) == model(data)

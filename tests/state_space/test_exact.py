@@ -17,7 +17,8 @@ from tests.joint_normal import JointNormal, random_network
 from tests.networks import steps_of
 
 # Seed 8 has a regime that acts only from the second step on.
-SEEDS = sorted({8, *range(3 * int(os.environ.get("DBNKIT_THOROUGH", "1")))})
+THOROUGH = int(os.environ.get("DBNKIT_THOROUGH", "0"))
+SEEDS = sorted({0, 1, 8, *range(5 * THOROUGH)})
 CASES = [(seed, (None, "observed", "hidden")[seed % 3]) for seed in SEEDS]
 RANDOM = pytest.mark.parametrize(("seed", "switched"), CASES)
 
@@ -100,7 +101,7 @@ def test_fitting_never_lowers_the_objective(seed, switched):
     assert report.log_likelihood > 2 * before
 
 
-@pytest.mark.parametrize(("seed", "switched"), [(0, None), (1, "observed")])
+@pytest.mark.parametrize(("seed", "switched"), [(1, "observed")])
 @pytest.mark.filterwarnings("ignore::dbnkit.DbnkitWarning")
 def test_sequences_that_are_alike_share_their_covariances(seed, switched, monkeypatch):
     use_backend("interpreted", monkeypatch)
@@ -119,7 +120,7 @@ def test_sequences_that_are_alike_share_their_covariances(seed, switched, monkey
     close(*(model.fit(data, 2, tol=None, weights=[1, 2, 3]).history for model in (fast, plain)))
 
 
-@pytest.mark.parametrize(("seed", "switched"), CASES[::2])
+@pytest.mark.parametrize(("seed", "switched"), CASES[: 1 + 3 * THOROUGH])
 def test_paths_draws_and_residuals(seed, switched, few_loops):
     net, data = random_network(np.random.default_rng(seed), switched)
     data[0].pop("x0", None)

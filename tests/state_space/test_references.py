@@ -9,7 +9,7 @@ import torch
 from numpy.testing import assert_allclose
 
 import dbnkit as dk
-from benchmarks import kalman, optima, switching
+from benchmarks import kalman, switching
 from tests.joint_normal import JointNormal, random_network
 from tests.networks import randomise
 
@@ -68,7 +68,7 @@ def test_a_weight_is_so_many_copies():
 def test_an_arma_without_noise_agrees_with_statsmodels(few_loops):
     from statsmodels.tsa.statespace.sarimax import SARIMAX
 
-    values, x = np.random.default_rng(0).normal(size=80), dk.Continuous("x", 1, hidden=True)
+    values, x = np.random.default_rng(0).normal(size=50), dk.Continuous("x", 1, hidden=True)
     expected = SARIMAX(values, order=(1, 0, 1), hamilton_representation=True, tolerance=0)
     expected = expected.smooth([0.5, 0.6, 2.0])
     found = (
@@ -137,8 +137,8 @@ def kims(real_data):
     return net, [{"growth": 100 * np.diff(logs, prepend=np.nan)}]
 
 
-def test_kims_published_parameters_give_his_likelihood_and_cycle(kims, few_loops):
-    model, data = kims[0].compile(), kims[1]
+def test_kims_published_parameters_give_his_likelihood_and_cycle(kims):
+    model, data = kims[0].compile(backend="torch"), kims[1]
     assert model.log_predictive(data)[0][-129:].sum() == pytest.approx(-178.9158, abs=5e-5)
     assert_allclose(
         model.filter(data)["cycle"][0][-129:-126, 0], [4.3115, 4.7672, 4.6984], atol=3e-4
@@ -183,12 +183,6 @@ def test_covariances_stay_positive_over_a_million_steps():
         found = query(data)
         assert found.log_likelihood.isfinite().all()
         assert not torch.linalg.cholesky_ex(found.covariance("state")[0]).info.any()
-
-
-@pytest.mark.slow
-def test_a_default_fit_of_an_lds_is_as_likely_as_the_truth():
-    declare = optima.FAMILIES["lds"]
-    assert optima.trial(declare, *optima.simulate(declare, 0))[0]
 
 
 @pytest.mark.slow

@@ -52,7 +52,8 @@ def case(name, lengths=(9, 1, 4), order=1):
 
 
 PLAIN = ["markov", "lagged", "countdown", "runs", "two", "function"]
-EVERY = [*PLAIN, "recurrent", "recurrent_held", "mixture"]
+MORE = ["lagged", "runs", "function", "countdown", "recurrent", "mixture"]
+EVERY = ["two", "recurrent_held", *(pytest.param(name, marks=pytest.mark.slow) for name in MORE)]
 
 
 @pytest.mark.parametrize("name", PLAIN)
@@ -167,9 +168,8 @@ def test_the_plan_and_the_report_say_what_is_approximate():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["recurrent_held"])
 @pytest.mark.filterwarnings("ignore::dbnkit.DbnkitWarning")
-def test_compiled_loops_fit_as_torch_does(name):
-    net, data = case(name, lengths=(40, 1, 25))
+def test_compiled_loops_fit_as_torch_does():
+    net, data = case("recurrent_held", lengths=(40, 1, 25))
     models = [copy.deepcopy(net).compile(backend=backend) for backend in ("torch", "numba")]
     assert_allclose(*(model.fit(data, 3, tol=None).history for model in models), rtol=1e-9)

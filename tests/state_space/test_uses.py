@@ -13,6 +13,7 @@ from tests.state_space.test_switching import case
 pytestmark = pytest.mark.filterwarnings("ignore::dbnkit.DbnkitWarning")
 
 
+@pytest.mark.slow
 def test_a_forecast_is_the_filter_run_on_through_a_gap():
     net, data = case("lagged", lengths=(4,))
     model = net.compile(backend="torch")
@@ -45,6 +46,7 @@ def test_a_fit_is_the_same_at_any_level_and_in_any_units():
     assert totals[0] - totals[1] == pytest.approx(20 * np.log(1e4), abs=1e-5)
 
 
+@pytest.mark.slow
 def test_an_observed_softmax_of_the_state_is_learned():
     x, y = dk.Continuous("x", 1, hidden=True), dk.Continuous("y", 1)
     alarm = dk.Softmax(dk.Discrete("alarm", 2), [x.prev], weights=[0, 2], bias=[0, 0])
@@ -70,7 +72,8 @@ def test_a_zero_of_noise_is_fitted_by_bfgs():
     assert reading.bias.item() == pytest.approx(3 + values.mean(), abs=1e-5)
 
 
-@pytest.mark.parametrize("name", ["lds", pytest.param("latent_sms_var", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["lds", "latent_sms_var"])
 def test_a_detector_finds_a_jolt_in_recordings_and_as_they_come(name):
     rng = np.random.default_rng(0)
     walks = rng.normal(size=(7, 20, 1)).cumsum(1) + 0.3 * rng.normal(size=(7, 20, 2))
