@@ -149,7 +149,7 @@ class ReadOptions:
 
     def to_dict(self) -> dict[str, Any]:
         """The options as plain JSON values."""
-        values = dataclasses.asdict(self)
+        values = {each.name: getattr(self, each.name) for each in dataclasses.fields(self)}
         return {name: list(v) if isinstance(v, tuple) else v for name, v in values.items()}
 
     @classmethod

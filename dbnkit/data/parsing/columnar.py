@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import contextlib
+import functools
 from collections import Counter
 from collections.abc import Iterator
 
@@ -15,6 +17,7 @@ from dbnkit.data.parsing.table import Table, reading
 from dbnkit.errors import DataError
 
 _VALUE_BYTES = {"BOOLEAN": 1, "INT32": 4, "FLOAT": 4, "INT96": 12, "BYTE_ARRAY": 4}
+_FEW_CELLS = 2**17
 _FRAME_MARKS = (0x184D2204, 0xFD2FB528)  # LZ4 and Zstandard
 
 
@@ -24,9 +27,18 @@ def read_parquet(content: bytes) -> Table:
     _check_parquet(content, file)
     names = file.schema_arrow.names
 
+    @functools.cache
+    def whole() -> pa.Table | None:
+        """A small file is quicker to read at once, unless one of its columns is damaged."""
+        if file.metadata.num_rows * len(names) <= _FEW_CELLS:
+            with contextlib.suppress(DataError), reading("Parquet file"):
+                return file.read(use_threads=False)
+        return None
+
     def fetch(position: int) -> pa.ChunkedArray:
         with reading("Parquet file"):
-            column = file.read([names[position]], use_threads=False).column(names[position])
+            table = whole() or file.read([names[position]], use_threads=False)
+            column = table.column(names[position])
             column.validate(full=True)
         if len(column) != file.metadata.num_rows:
             raise DataError(f"The column {names[position]!r} is cut short. Export the file again.")
