@@ -143,7 +143,7 @@ def peers() -> None:
 def growth() -> None:
     print_row(["Job", "Time", "At ten times", "Memory", "At ten times"], header=True)
     both = [Dbnkit(simulate(1, steps)) for steps in (100_000, 1_000_000)]
-    both[0].smooth(), both[0].em()  # which compile
+    peak_bytes(both[0].em)  # which compiles the loops, and loads the profiler
     memory = [(peak_bytes(each.smooth), peak_bytes(each.em)) for each in both]
     times = [each.times(turns=2) for each in both]
     for title, short, long, little, much in zip(TITLES, *times, *memory, strict=True):

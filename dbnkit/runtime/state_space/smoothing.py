@@ -88,7 +88,7 @@ def smooth(
         slices = series.tensor(layout.rows).split(layout.sizes)
         kim.run_smoother(series, system, slices, beliefs, pairs, joints, noise)
     if joints is not None:  # before the first step, z is 0
-        first, pad = series.tensor(series.starts), torch.nn.functional.pad
-        mean, covariance = unpack(beliefs[first])
-        joints[first] = pack(Normal(pad(mean, (size, 0)), pad(covariance, (size, 0, size, 0))))
+        starts, pad = series.tensor(series.starts), torch.nn.functional.pad
+        mean, covariance = unpack(beliefs[starts])
+        joints[starts] = pack(Normal(pad(mean, (size, 0)), pad(covariance, (size, 0, size, 0))))
     return Smoothed(pairs.sum(1), unpack(beliefs), None if joints is None else unpack(joints))
