@@ -1,4 +1,4 @@
-"""Declare a dynamic Bayesian network; get exact, batched, log-space PyTorch inference."""
+"""Declare a dynamic Bayesian network; get batched, log-space inference and learning."""
 
 from importlib import import_module as _import_module
 from pkgutil import extend_path as _extend_path
