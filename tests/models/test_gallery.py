@@ -167,6 +167,7 @@ def test_hamiltons_published_parameters_give_his_likelihood_and_probabilities(re
     assert_allclose(model.smooth(data)["state"][0][4:, 1], smoothed, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_hamiltons_likelihood_is_reached_from_the_default_start(real_data):
     model = dk.models.hamilton().compile()
     report = model.fit([{"sensors": np.loadtxt(real_data / "classics/hamilton_rgnp.txt")}])
