@@ -172,22 +172,13 @@ class CompiledTrellis:
         return array
 
     def _run(self, kernel: Kernel, part: _Part, *arrays: np.ndarray) -> None:
-        def run(sequences: np.ndarray) -> None:
+        def run(share: slice) -> None:
+            sequences = part.sequences[share]
             given = [sequences, np.empty(kernel.scratch), self.offsets, *arrays, *part.arrays]
             native.run(kernel.source, len(sequences), *given, reorder=part.arithmetic is PLAIN)
 
-        work = len(self.alphas) * self.program.forward.operations // THREAD_WORK
-        threads = min(torch.get_num_threads(), len(part.sequences), work)
-        if threads < 2:
-            run(part.sequences)
-            return
-        ends = np.diff(self.offsets)[part.sequences].cumsum()
-        cuts = ends.searchsorted(np.arange(1, threads) * ends[-1] / threads, "right")
-        mine, *others = np.split(part.sequences, cuts.clip(1))
-        with ThreadPoolExecutor(len(others)) as pool:
-            results = pool.map(run, others)
-            run(mine)
-            list(results)
+        lengths = (self.offsets[1:] - self.offsets[:-1])[part.sequences]
+        on_threads(run, lengths, len(self.alphas) * self.program.forward.operations)
 
     def _entering(self, message: Tensor) -> np.ndarray:
         """Room for each sequence's message on its way back, which starts from this one."""
@@ -202,6 +193,21 @@ class CompiledTrellis:
 
     def _tensor(self, rows: np.ndarray, axes: Axes) -> Tensor:
         return cast(from_rows(self.step, axes, rows), self.semiring.dtype)
+
+
+def on_threads(run: Callable[[slice], None], lengths: np.ndarray, operations: int) -> None:
+    """Share out sequences of these `lengths`, among as many threads as so much work repays."""
+    threads = min(torch.get_num_threads(), len(lengths), operations // THREAD_WORK)
+    if threads < 2:
+        run(slice(None))
+        return
+    ends = lengths.cumsum()
+    cuts = ends.searchsorted(np.arange(1, threads) * ends[-1] / threads, "right").clip(1)
+    mine, *others = map(slice, [0, *cuts], [*cuts, None])
+    with ThreadPoolExecutor(len(others)) as pool:
+        results = pool.map(run, others)
+        run(mine)
+        list(results)
 
 
 @torch.no_grad()

@@ -11,7 +11,7 @@ from scipy.special import logsumexp, softmax
 
 import dbnkit as dk
 from benchmarks import switching, switching_rivals
-from dbnkit.runtime.state_space import compiled
+from dbnkit.runtime import compiled
 from tests.conftest import use_backend
 from tests.joint_normal import JointNormal
 from tests.networks import observed, randomise, steps_of

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -18,7 +17,7 @@ from dbnkit.compiler.program import Program
 from dbnkit.cpds.parameters.semidefinite import ROUNDING
 from dbnkit.network.factors import Table
 from dbnkit.runtime.batch import Segment
-from dbnkit.runtime.compiled import THREAD_WORK, to_rows
+from dbnkit.runtime.compiled import on_threads, to_rows
 from dbnkit.runtime.state_space.kalman import AGREEMENT, KNOWN, Affine
 from dbnkit.runtime.state_space.kim import Mixtures
 from dbnkit.runtime.state_space.system import Series, System
@@ -120,18 +119,7 @@ def _run(
         own = len(starts[part]), starts[part], stops[part], np.empty(work)
         native.run(text + loop, *own, *shared, *more(part), reorder=True)
 
-    effort = len(series.time) * series.regimes**2 * 4 * series.space.size**3 // THREAD_WORK
-    if (threads := min(torch.get_num_threads(), count, effort)) < 2:
-        run(slice(None))
-        return
-    ends = (stops - starts).cumsum()
-    cuts = [
-        0,
-        *ends.searchsorted(np.arange(1, threads) * ends[-1] / threads, "right").clip(1),
-        None,
-    ]
-    with ThreadPoolExecutor(threads) as pool:
-        list(pool.map(run, map(slice, cuts, cuts[1:])))
+    on_threads(run, stops - starts, len(series.time) * series.regimes**2 * 4 * series.space.size**3)
 
 
 def _sizes(space: StateSpace, channels: int, regimes: int) -> Sizes:
