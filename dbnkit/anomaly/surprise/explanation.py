@@ -52,9 +52,8 @@ class Explainer:
     ) -> None:
         self._model, self._calibration, self._names = model, calibration, names
         self._steps, self._recording = steps, recording
-        followed = {f: each.follow(steps.signals[f]) for f, each in calibration.baselines.items()}
-        self._adapted = {family: each.signal for family, each in followed.items()}
-        self._followed = followed
+        self._followed = {f: b.follow(steps.signals[f]) for f, b in calibration.baselines.items()}
+        self._adapted = {family: each.signal for family, each in self._followed.items()}
 
     def events(self, id_: str, threshold: float) -> list[Event]:
         """The events whose scores reach `threshold`, or else the highest, strongest first."""
@@ -130,10 +129,8 @@ class Explainer:
         self, kind: str, family: Family, channel: int, steps: np.ndarray
     ) -> Iterator[_Cause]:
         """A channel over some steps, beside what the fleet and its own earlier steps suggested."""
-        variable, offset = (
-            family.variable,
-            self._followed[family].mean[channel, max(steps[0] - 1, 0)],
-        )
+        variable = family.variable
+        offset = self._followed[family].mean[channel, max(steps[0] - 1, 0)]
         mean, deviation = (each[:, channel] for each in self._steps.expected[family])
         observed, expected = self._steps.values[variable][:, channel], mean + deviation * offset
         if not len(steps := steps[~np.isnan((observed - expected)[steps])]):
@@ -155,13 +152,10 @@ class Explainer:
 
     def _spread(self, family: Family, channel: int, steps: np.ndarray, by_step: bool) -> float:
         """The usual deviation of a signal's mean over these steps, or of its value at one."""
-        baseline, calibrated = (
-            self._calibration.baselines[family],
-            self._calibration.by_family[family],
-        )
         own = np.sqrt(self._followed[family].variance_ratio[channel, max(steps[0] - 1, 0)])
         if by_step:
-            return own * np.sqrt(baseline.variance[channel])
+            return own * np.sqrt(self._calibration.baselines[family].variance[channel])
+        calibrated = self._calibration.by_family[family]
         of_means = calibrated.units[:, channel] / calibrated.windows
         return own * np.exp(np.interp(np.log(len(steps)), *np.log([calibrated.windows, of_means])))
 
