@@ -47,6 +47,17 @@ def law_of(cpd, state, covariates=()):
     return lambda k: law.sf(k - 1) - law.sf(k), lambda k: law.sf(k - 1)
 
 
+def remainder_of(cpd, at_least):
+    """The same two functions for what is left of a run that is under way, by a long plain sum."""
+    if longest := cpd.law.longest:
+        survival = [at_least(k) for k in range(1, longest + 1)]
+    else:
+        survival = at_least(np.arange(1, 300))
+        survival = survival if survival[-1] < 1e-17 else at_least(np.arange(1, 100_000))
+    tails = np.append(np.cumsum(survival[::-1])[::-1], 0)
+    return lambda k: at_least(k) / tails[0], lambda k: tails[min(k, len(tails)) - 1] / tails[0]
+
+
 def glm_log_prob(cpd, state, inputs, value):
     eta = cpd.bias.numpy()[state] + cpd.weights.numpy()[state] @ inputs
     mean, shape = np.exp(eta), getattr(cpd, "concentration", cpd.bias).numpy()[state]
@@ -213,8 +224,10 @@ class Enumeration:
         """That of a run which starts at this step."""
         state = tuple(path[v.name][time] for v, _ in cpd.given if v.name in path)
         inputs = tuple(x for v, _ in cpd.covariates for x in self._filled(v, time))
-        if (key := (cpd, state, inputs)) not in self._cache:
-            self._cache[key] = [functools.cache(f) for f in law_of(*key)]
+        if (key := (cpd, state, inputs, cpd.under_way and time == 0)) not in self._cache:
+            law = law_of(cpd, state, inputs)
+            law = remainder_of(cpd, law[1]) if key[-1] else law
+            self._cache[key] = [functools.cache(f) for f in law]
         return self._cache[key]
 
     def _countdown(self, cpd, path, time):

@@ -120,7 +120,8 @@ def cases(draw, continuous=True, gates=True, budget=3000):
         cpds.append(dk.Hold(cpd, until[child]) if until[child] else cpd)
     for counter in used:
         given = _subset(draw, [v for v in chain if counter.hidden or until[v] == counter], 2)
-        cpds.append(dk.Countdown(counter, _law(draw, rng, [v.size for v in given]), given))
+        law = _law(draw, rng, [v.size for v in given])
+        cpds.append(dk.Countdown(counter, law, given, under_way=draw(st.booleans())))
     for index, child in enumerate(sensors):
         now = [
             v.lag(0) for v in (*chain, *chain, *inputs, *sensors[:index], *used) if v != counters[0]

@@ -17,7 +17,7 @@ from dbnkit.cpds import special
 from dbnkit.cpds.parameters.ascent import newton
 from dbnkit.cpds.parameters.constrained import Positive, Probability, Scalar, Simplex, as_tensor
 from dbnkit.cpds.parametrised import Parametrised, memoised
-from dbnkit.cpds.runs import Runs
+from dbnkit.cpds.runs.lengths import AT_LEAST, EXACTLY, STEPS_FROM, Lengths, Runs
 from dbnkit.cpds.special import like
 from dbnkit.errors import DeclarationError
 from dbnkit.network.variables import MAX_STATES, Counter, whole_number
@@ -25,8 +25,8 @@ from dbnkit.network.variables import MAX_STATES, Counter, whole_number
 __all__ = ["Geometric", "LogNormal", "NegativeBinomial", "Poisson", "Table"]
 
 
-class Law(Parametrised):
-    """A distribution of lengths for each state of the parents, which is a flat index here."""
+class Law(Parametrised, Lengths):
+    """A distribution of lengths that can be fitted."""
 
     longest: int | None = None
     # The formulas see no larger value of these parameters.
@@ -48,14 +48,6 @@ class Law(Parametrised):
             )
         self._states = math.prod(shape)
 
-    def log_prob(self, state: np.ndarray, length: np.ndarray) -> Tensor:
-        """log P(duration = length)."""
-        raise NotImplementedError
-
-    def log_survival(self, state: np.ndarray, length: np.ndarray) -> Tensor:
-        """log P(duration >= length)."""
-        raise NotImplementedError
-
     def match(self, mean: Tensor, variance: Tensor) -> dict[str, Tensor]:
         """Parameters, `[states]`, that give about these moments."""
         raise NotImplementedError
@@ -65,20 +57,18 @@ class Law(Parametrised):
         raise NotImplementedError
 
     def log_likelihood(self, runs: Runs) -> Tensor:
-        ended, cut_off = runs.split()
-        total = self._tensor(ended.weight) @ self.log_prob(ended.state, ended.length)
-        if not len(cut_off.weight):
-            return total
-        return total + self._tensor(cut_off.weight) @ self.log_survival(
-            cut_off.state, cut_off.length
-        )
+        parts = [
+            self._tensor(part.weight) @ self.log_term(kind, part.state, part.length)
+            for kind, part in runs.by_kind().items()
+        ]
+        return torch.stack(parts).sum()
 
     def pseudo_runs(self, typical: float) -> Runs:
         """One run in all for each state, spread widely around the `typical` length."""
         quantiles = -np.log1p(-(np.arange(8) + 0.5) / 8)
         lengths = np.ceil(quantiles * typical).astype(np.int64)
         state, length = (grid.ravel() for grid in np.meshgrid(np.arange(self._states), lengths))
-        return Runs(state, length, length > 0, np.full(len(state), 1 / 8))
+        return Runs(np.full_like(state, EXACTLY), state, length, np.full(len(state), 1 / 8))
 
     def _tensor(self, values: np.ndarray) -> Tensor:
         return torch.from_numpy(values).to(self.constrained(next(iter(self.slots))).raw)
@@ -101,22 +91,18 @@ class Parametric(Law):
             title = f"`{name}` of {counter.name!r}"
             self.declare(name, kind(title, shape, torch.full(shape, default)), given)
 
-    def log_prob(self, state: np.ndarray, length: np.ndarray) -> Tensor:
-        return self._exactly(self._tensor(length), *self._at(state))
+    def log_term(self, kind: int, state: np.ndarray, length: np.ndarray) -> Tensor:
+        index = torch.from_numpy(state).to((values := self._values())[0].device)
+        return self._formula(kind, length, *(each[index] for each in values))
 
-    def log_survival(self, state: np.ndarray, length: np.ndarray) -> Tensor:
-        return self._at_least(self._tensor(length), int(length.max(initial=1)), *self._at(state))
-
-    def log_each(self, length: np.ndarray, ended: bool, *free: Tensor) -> Tensor:
-        """`log_prob` if the runs `ended`, and else `log_survival`, where each run has parameters
-        of its own: `free` has their unconstrained forms, each of which broadcasts to `length`."""
+    def log_each(self, kind: int, length: np.ndarray, *free: Tensor) -> Tensor:
+        """`log_term`, where each run has parameters of its own: `free` has their unconstrained
+        forms, each of which broadcasts to `length`."""
         values = [
             self.constrained(name).decode(raw).clamp_max(self.ceilings.get(name, math.inf))
             for name, raw in zip(self.slots, free, strict=True)
         ]
-        if ended:
-            return self._exactly(self._tensor(length), *values)
-        return self._at_least(self._tensor(length), int(length.max(initial=1)), *values)
+        return self._formula(kind, length, *values)
 
     def maximize(self, runs: Runs) -> None:
         """Newton's method on the free form of the parameters, for all states side by side. It
@@ -124,24 +110,26 @@ class Parametric(Law):
         free = {name: each for name in self.slots if (each := self.constrained(name)).solvable}
         if not free:
             return
-        mass, present = self._per_state(runs), dict(zip(self.slots, self._values(), strict=True))
-        mean = self._per_state(runs, runs.length) / mass
-        variance = self._per_state(runs, runs.length**2.0) / mass - mean**2
+        # For the moments, every run counts as whole, and the E[D] that divides is no run.
+        real = (runs.kind != STEPS_FROM) | (runs.length > 1)
+        mass, total, squares = (self._per_state(runs, real * runs.length**k) for k in (0, 1, 2.0))
+        mean, variance = total / mass, squares / mass - (total / mass) ** 2
         matched = self.match(mean.nan_to_num(2.0), variance.nan_to_num(1.0).clamp_min(0.05))
-        ended, cut_off = runs.split()
-        runs, count, longest = ended.then(cut_off), len(ended.weight), runs.length.max(initial=1)
-        length, state = self._tensor(runs.length), torch.from_numpy(runs.state).to(mass.device)
+        present = dict(zip(self.slots, self._values(), strict=True))
+        parts = runs.by_kind()
+        states = {k: torch.from_numpy(part.state).to(mass.device) for k, part in parts.items()}
         # Each state counts alike, which makes a rare one as easy to fit as a common one.
-        share = self._tensor(runs.weight) / mass[state]
+        shares = {k: self._tensor(part.weight) / mass[states[k]] for k, part in parts.items()}
 
         def objective(points: np.ndarray) -> np.ndarray:
             raw = zip(free.items(), self._tensor(points).unbind(-1), strict=True)
             values = present | {name: parameter.decode(each) for (name, parameter), each in raw}
-            each = [value[..., state] for value in values.values()]
-            exact = self._exactly(length[:count], *(x[..., :count] for x in each))
-            least = self._at_least(length[count:], int(longest), *(x[..., count:] for x in each))
-            logs = torch.cat([exact, least], -1) * share
-            return mass.new_zeros(points.shape[:2]).index_add_(1, state, logs).cpu().numpy()
+            summed = mass.new_zeros(points.shape[:2])
+            for kind, state in states.items():
+                each = (value[..., state] for value in values.values())
+                logs = self._formula(kind, parts[kind].length, *each)
+                summed.index_add_(1, state, logs * shares[kind])
+            return summed.cpu().numpy()
 
         def encoded(values: dict[str, Tensor]) -> np.ndarray:
             return (
@@ -155,10 +143,26 @@ class Parametric(Law):
         for parameter, raw in zip(free.values(), self._tensor(best).unbind(-1), strict=True):
             parameter.raw.copy_(raw.view(parameter.shape))
 
+    def _formula(self, kind: int, lengths: np.ndarray, *values: Tensor) -> Tensor:
+        length = self._tensor(lengths)
+        if kind == EXACTLY:
+            return self._exactly(length, *values)
+        at_least = self._at_least(length, int(lengths.max(initial=1)), *values)
+        if kind == AT_LEAST:
+            return at_least
+        # Far out in the tail, rounding can take the mean below the one step that is certain.
+        return at_least + self._mean_left(length, at_least, *values).clamp_min(1).log()
+
     def _exactly(self, length: Tensor, *values: Tensor) -> Tensor:
+        """log P(D = length)."""
         raise NotImplementedError
 
     def _at_least(self, length: Tensor, longest: int, *values: Tensor) -> Tensor:
+        """log P(D >= length)."""
+        raise NotImplementedError
+
+    def _mean_left(self, length: Tensor, at_least: Tensor, *values: Tensor) -> Tensor:
+        """E[D - length + 1 | D >= length], given the result of `_at_least`."""
         raise NotImplementedError
 
     @memoised
@@ -168,10 +172,6 @@ class Parametric(Law):
             (parameter, self.ceilings.get(name, math.inf)) for name, parameter in self.slots.items()
         )
         return [parameter().reshape(-1).clamp_max(limit) for parameter, limit in limits]
-
-    def _at(self, state: np.ndarray) -> list[Tensor]:
-        index = torch.from_numpy(state).to((values := self._values())[0].device)
-        return [each[index] for each in values]
 
 
 class Poisson(Parametric):
@@ -190,6 +190,11 @@ class Poisson(Parametric):
     def _at_least(self, length: Tensor, longest: int, *values: Tensor) -> Tensor:
         tail = special.log_poisson_tail((length - 1).clamp_min(1), values[0], longest)
         return torch.where(length > 1, tail, 0.0)
+
+    def _mean_left(self, length: Tensor, at_least: Tensor, *values: Tensor) -> Tensor:
+        # Sum (n + 1) P(n + 1) = rate P(n) over the counts n from length - 1 on.
+        hazard = (self._exactly(length, *values) - at_least).exp()
+        return 1 + values[0] - (length - 1) * (1 - hazard)
 
 
 class NegativeBinomial(Parametric):
@@ -216,6 +221,11 @@ class NegativeBinomial(Parametric):
         tail = special.log_negative_binomial_tail(count, shape, rate / shape, longest)
         return torch.where(length > 1, tail, 0.0)
 
+    def _mean_left(self, length: Tensor, at_least: Tensor, *values: Tensor) -> Tensor:
+        # As for the Poisson law, with (n + 1) P(n + 1) = (n + shape) P(n) rate / (rate + shape).
+        (rate, shape), hazard = values, (self._exactly(length, *values) - at_least).exp()
+        return 1 + rate - (length - 1) * (1 - hazard * (1 + rate / shape))
+
 
 class LogNormal(Parametric):
     """duration = ceil(X), where log X is normal with mean `mu` and deviation `sigma`."""
@@ -236,6 +246,10 @@ class LogNormal(Parametric):
         tail = torch.special.log_ndtr(-_normal_score(length - 1, *values))
         return torch.where(length > 1, tail, 0.0)
 
+    def _mean_left(self, length: Tensor, at_least: Tensor, *values: Tensor) -> Tensor:
+        mu, sigma = values
+        return special.sum_of_lognormal_tails(length - 1, mu, sigma, unit=at_least)
+
 
 class Geometric(Parametric):
     """A run ends after each step with probability `stop`, as in a plain Markov chain."""
@@ -251,7 +265,8 @@ class Geometric(Parametric):
     def maximize(self, runs: Runs) -> None:
         parameter = self.constrained("stop")
         if parameter.solvable:
-            stops, stays = self._per_state(runs, runs.ended), self._per_state(runs, runs.length - 1)
+            # A term is stop ** (1 - kind) * (1 - stop) ** (length - 1).
+            stops, stays = (self._per_state(runs, n) for n in (1 - runs.kind, runs.length - 1))
             stop = (stops / (stops + stays)).view(parameter.shape)
             parameter.assign(torch.where(stop.isfinite(), stop, parameter()))
 
@@ -260,6 +275,9 @@ class Geometric(Parametric):
 
     def _at_least(self, length: Tensor, longest: int, *values: Tensor) -> Tensor:
         return (length - 1) * (-values[0]).log1p()
+
+    def _mean_left(self, length: Tensor, at_least: Tensor, *values: Tensor) -> Tensor:
+        return 1 / values[0]
 
 
 class Table(Law):
@@ -285,13 +303,13 @@ class Table(Law):
         parameter.broadcasts = True
         self.declare("probs", parameter, self._given)
 
-    def log_prob(self, state: np.ndarray, length: np.ndarray) -> Tensor:
-        return self._look_up(self._log_probs(), state, length)
-
-    def log_survival(self, state: np.ndarray, length: np.ndarray) -> Tensor:
-        return self._look_up(
-            special.safe_log(_from_the_end(self._log_probs().exp())), state, length
-        )
+    def log_term(self, kind: int, state: np.ndarray, length: np.ndarray) -> Tensor:
+        table = self._log_probs()
+        for _ in range(kind):
+            table = special.safe_log(_from_the_end(table.exp()))
+        padded = torch.nn.functional.pad(table, (0, 1), value=-math.inf)
+        entry = state * padded.shape[-1] + np.minimum(length - 1, table.shape[-1])
+        return padded.flatten()[torch.from_numpy(entry).to(table.device)]
 
     def match(self, mean: Tensor, variance: Tensor) -> dict[str, Tensor]:
         lengths = torch.arange(self._log_probs().shape[-1], **like(mean))
@@ -304,10 +322,10 @@ class Table(Law):
         if not parameter.solvable:
             return
         counts = old.new_zeros(2, self._states, old.shape[-1] + 1)
-        where = (runs.ended.astype(int), runs.state, np.minimum(runs.length - 1, old.shape[-1]))
+        where = (runs.kind, runs.state, np.minimum(runs.length - 1, old.shape[-1]))
         index = tuple(torch.from_numpy(part).to(old.device) for part in where)
         counts.index_put_(index, self._tensor(runs.weight), accumulate=True)
-        stops = counts[1, :, :-1] * (old > 0)
+        stops = counts[EXACTLY, :, :-1] * (old > 0)
         stays = _from_the_end(counts.sum(0))[:, 1:].clamp_min(0)
         reached = stops + stays > 0
         hazard = torch.where(reached, stops / (stops + stays), old / _from_the_end(old))
@@ -320,15 +338,10 @@ class Table(Law):
     def pseudo_runs(self, typical: float) -> Runs:
         support = self.constrained("probs").support.expand(self.constrained("probs").shape)
         state, index = np.nonzero(support.reshape(self._states, -1).cpu().numpy())
-        return Runs(state, index + 1, index >= 0, 1 / np.bincount(state)[state])
+        return Runs(np.full_like(state, EXACTLY), state, index + 1, 1 / np.bincount(state)[state])
 
     def _log_probs(self) -> Tensor:
         return self.constrained("probs").log().reshape(self._states, -1)
-
-    def _look_up(self, table: Tensor, state: np.ndarray, length: np.ndarray) -> Tensor:
-        padded = torch.nn.functional.pad(table, (0, 1), value=-math.inf)
-        entry = state * padded.shape[-1] + np.minimum(length - 1, table.shape[-1])
-        return padded.flatten()[torch.from_numpy(entry).to(table.device)]
 
 
 def _normal_score(edge: Tensor, mu: Tensor, sigma: Tensor) -> Tensor:

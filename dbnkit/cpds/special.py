@@ -135,6 +135,32 @@ def log_normal_mass(lower: Tensor, upper: Tensor) -> Tensor:
     return large + safe_log(-(small - large).expm1())
 
 
+def sum_of_lognormal_tails(start: Tensor, mu: Tensor, sigma: Tensor, unit: Tensor) -> Tensor:
+    """The sum of P(X > j) over j = `start`, `start` + 1, ..., where log X is normal, divided by
+    exp(`unit`) so that it does not underflow.
+
+    The terms can change abruptly only at the start and around the median. Those two stretches are
+    added up one by one, and the others by the Euler-Maclaurin formula.
+    """
+    start, mu, sigma, unit = (x[..., None] for x in torch.broadcast_tensors(start, mu, sigma, unit))
+    stretch = torch.arange(32, **like(mu))
+    middle = (mu.detach().clamp_max(30).exp().floor() - 16).maximum(start + 32)
+
+    def tail(score: Tensor, shift: Tensor | float = 0.0) -> Tensor:
+        return (torch.special.log_ndtr(-score) + shift - unit).exp()
+
+    def onwards(j: Tensor) -> Tensor:
+        score = (j.log() - mu) / sigma
+        integral = tail(score - sigma, mu + sigma**2 / 2) - j * tail(score)
+        density = (-(score**2) / 2 - unit).exp() / (j * sigma * math.sqrt(2 * math.pi))
+        bend = ((1 + score / sigma) * (2 + score / sigma) - sigma**-2) / j**2
+        return integral + tail(score) / 2 + density * (1 / 12 - bend / 720)
+
+    j = torch.cat([start + stretch, middle + stretch], -1)
+    singly = torch.where(j > 0, tail((j.clamp_min(1).log() - mu) / sigma), 1.0).sum(-1)
+    return singly + (onwards(start + 32) - onwards(middle) + onwards(middle + 32))[..., 0]
+
+
 def _continued_fraction(terms: Tensor) -> Tensor:
     """1 + t1 / (1 + t2 / (1 + ...)) over the first axis, evaluated from the inside out."""
     one = value = terms.new_ones(terms.shape[1:])

@@ -11,6 +11,7 @@ import torch
 from dbnkit.cpds.base import CPD, MAX_PARAMETERS
 from dbnkit.cpds.countdown import Countdown
 from dbnkit.cpds.hold import Hold
+from dbnkit.cpds.runs.sampling import length_table, log_stay
 from dbnkit.errors import DeclarationError, TooLargeError
 from dbnkit.interop.two_slice import TwoSliceCategorical
 from dbnkit.model import Model
@@ -71,18 +72,12 @@ def _hold(cpd: Hold, time: int) -> Dense:
 
 
 def _countdown(cpd: Countdown, time: int) -> Dense:
-    limit, rows = cpd.child.size, math.prod(cpd.parent_shape)
-    state, length = np.indices((rows, limit + 1)).reshape(2, -1)
-    exactly, at_least = (
-        law(state, length + 1).view(rows, -1).cpu()
-        for law in (cpd.law.log_prob, cpd.law.log_survival)
-    )
-    drawn = torch.cat([exactly[:, : limit - 1], at_least[:, limit - 1 : limit]], 1).exp().numpy()
+    limit, state = cpd.child.size, np.arange(math.prod(cpd.parent_shape))
+    drawn = length_table(cpd.law if time else cpd.first_law_at(), state, limit).cpu().numpy()
     if time == 0:
         return Dense(cpd.given, drawn.reshape(*cpd.parent_shape, limit))
-    # The last state stands for `limit` or more steps left, so the counter may stay in it.
-    stay = (at_least[:, limit] - at_least[:, limit - 1]).exp().nan_to_num(0.0).clamp_max(1).numpy()
-    probs = np.tile(np.eye(limit, k=-1), (rows, 1, 1))
+    stay = log_stay(cpd.law, state, limit).exp().nan_to_num(0.0).clamp_max(1).cpu().numpy()
+    probs = np.tile(np.eye(limit, k=-1), (len(state), 1, 1))
     probs[:, 0] = drawn
     probs[:, -1, -2], probs[:, -1, -1] = 1 - stay, stay
     return Dense(cpd.parents, probs.reshape(*cpd.parent_shape, limit, limit))

@@ -71,7 +71,8 @@ class Table:
     `bind` ties it to the data of some rows, and returns the potential that computes it. A `shared`
     table is the same for every row, and its last axis has length 1. One that is not `real` holds
     states or flags instead. `quick` is a short way to the same numbers in NumPy, for the few rows
-    of a stream, whose parameters are fixed. It gives None where it does not apply.
+    of a stream, whose parameters are fixed. It gives None where it does not apply. A `timed` table
+    depends on more of the past than the last few values, so a stream must not remember it by those.
     """
 
     role: str
@@ -81,6 +82,7 @@ class Table:
     shared: bool = False
     real: bool = True
     quick: Callable[[Rows], np.ndarray | None] | None = None
+    timed: bool = False
 
 
 class Pin(NamedTuple):

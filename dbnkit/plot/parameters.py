@@ -79,13 +79,14 @@ def durations(
             at their training means.
         paths: `[T_i]` for each sequence: the values of its first parent, observed or decoded.
             The histogram counts their runs in the given state, or all of them if the law has no
-            parent. Each sequence's last run is cut off, and is left out.
+            parent. Each sequence's last run is cut off, and is left out, as is a first one
+            that was under way.
         ax: Where to draw.
     """
     require(cpd, Countdown, "a Countdown, such as net['duration']")
     chosen = _states(cpd, [ref for ref in cpd.given if not ref.continuous], given)
     state = np.ravel_multi_index(tuple(chosen.values()), cpd.parent_shape) if chosen else 0
-    lengths = [length for path in paths for length in _run_lengths(path, chosen)]
+    lengths = [length for path in paths for length in _run_lengths(path, chosen, cpd.under_way)]
 
     ax = axes(ax, 4.6, 2.8)
     grid = np.arange(1, max([_reach(cpd, int(state)), *lengths]) + 1)
@@ -125,10 +126,10 @@ def _title(ax: Axes, chosen: dict[Ref, int]) -> None:
         ax.set_title(", ".join(parts), fontsize="medium", **PLAIN)
 
 
-def _run_lengths(path: Any, chosen: dict[Ref, int]) -> list[int]:
-    """The lengths of the finished runs in which the first parent has its chosen state."""
+def _run_lengths(path: Any, chosen: dict[Ref, int], under_way: bool) -> list[int]:
+    """The lengths of the whole runs in which the first parent has its chosen state."""
     values = series(path, "Each of `paths`", None)
-    finished = runs(values)[:-1]
+    finished = runs(values)[int(under_way) : -1]
     if chosen:
         (variable, _), state = next(iter(chosen.items()))
         label = state_values(variable)[state]

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from dbnkit.cpds.runs.sampling import draw_rest
 from dbnkit.errors import DataError, TooLargeError
 from dbnkit.network import randomness
 from dbnkit.network.dbn import DBN
@@ -127,7 +128,8 @@ def _past(engine: Engine, inference: Inference, index: int, horizon: int, n: int
             for v, _ in net[counter].given
         ]
         age = timeline[counter][now].cpu().numpy()
-        timeline[counter][now] = _tensor(engine, net[counter].draw_rest(parents, age))
+        left = draw_rest(net[counter], parents, age, first=age == length - 1)
+        timeline[counter][now] = _tensor(engine, left)
     return timeline
 
 

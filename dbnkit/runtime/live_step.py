@@ -94,7 +94,7 @@ class LiveStep:
         parents = [] if variable in net.inputs else [ref.variable for ref in net[variable].parents]
         inputs = list(dict.fromkeys([variable, *parents, *net.held_by(variable)]))
         inputs += [Likelihoods(variable)] * (table.role == "seen")
-        discrete = not table.quick and not any(isinstance(v, Continuous) for v in inputs)
+        discrete = not table.timed and not any(isinstance(v, Continuous) for v in inputs)
         return inputs if discrete and self.count == 1 and self._on_host else None
 
     @cached_property

@@ -17,6 +17,7 @@ from dbnkit.compiler.codegen import native
 from dbnkit.compiler.codegen.simulation import Simulation, can_compile
 from dbnkit.cpds.base import CPD
 from dbnkit.cpds.countdown import Countdown
+from dbnkit.cpds.runs.sampling import complete_long_runs
 from dbnkit.cpds.samplers import Sampler
 from dbnkit.errors import DeclarationError
 from dbnkit.network.dbn import DBN
@@ -115,4 +116,4 @@ def _simulate_group(engine: Engine, group: list[CPD], timeline: Timeline, start:
     for cpd in group:
         if isinstance(cpd, Countdown) and is_derived(cpd.child):
             parents = [timeline[ref.variable] for ref in cpd.given]
-            cpd.complete_long_runs(steady[cpd.child], timeline[cpd.child], parents, start)
+            complete_long_runs(cpd, steady[cpd.child], timeline[cpd.child], parents, start)

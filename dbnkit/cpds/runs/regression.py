@@ -11,7 +11,7 @@ from torch import Tensor
 
 from dbnkit.cpds.durations import Parametric
 from dbnkit.cpds.parameters.predictor import Examples, Predictor
-from dbnkit.cpds.runs import Runs
+from dbnkit.cpds.runs.lengths import Lengths, Runs
 
 # Newton's method takes the runs in parts of this many, without those that have no real weight.
 PART, NEGLIGIBLE = 2**15, 1e-13
@@ -28,7 +28,7 @@ class RunsWithInputs(Runs):
 
 
 @dataclass(frozen=True)
-class RegressedLaw:
+class RegressedLaw(Lengths):
     """A law whose first parameter is the `predictor`. It answers as a `Law` does.
 
     Attributes:
@@ -40,11 +40,11 @@ class RegressedLaw:
     predictor: Predictor
     inputs: np.ndarray
 
-    def log_prob(self, state: np.ndarray, length: np.ndarray) -> Tensor:
-        return self._log(state, length, ended=True)
-
-    def log_survival(self, state: np.ndarray, length: np.ndarray) -> Tensor:
-        return self._log(state, length, ended=False)
+    def log_term(self, kind: int, state: np.ndarray, length: np.ndarray) -> Tensor:
+        coefficients = self.predictor.coefficients()
+        chosen = coefficients[coefficients.new_tensor(state).long()]
+        free = self.predictor.arguments(chosen, self._standardised(self.inputs))
+        return self.law.log_each(kind, length[:, None], *free)[:, 0]
 
     def log_likelihood(self, runs: Runs) -> Tensor:
         coefficients = self.predictor.coefficients()
@@ -55,27 +55,20 @@ class RegressedLaw:
         return total
 
     def maximize(self, runs: Runs) -> None:
-        if self.predictor.solvable:
-            self.predictor.maximize(list(self._examples(runs)))
+        self.predictor.maximize(list(self._examples(runs)))
 
     def pseudo_runs(self, typical: float) -> Runs:
         runs = self.law.pseudo_runs(typical)
         return RunsWithInputs(**vars(runs), inputs=np.tile(self.inputs, (len(runs.state), 1)))
 
-    def _log(self, state: np.ndarray, length: np.ndarray, ended: bool) -> Tensor:
-        coefficients = self.predictor.coefficients()
-        chosen = coefficients[coefficients.new_tensor(state).long()]
-        free = self.predictor.arguments(chosen, self._standardised(self.inputs))
-        return self.law.log_each(length[:, None], ended, *free)[:, 0]
-
     def _examples(self, runs: Runs) -> Iterator[Examples]:
         assert isinstance(runs, RunsWithInputs)
-        kinds = np.where(abs(runs.weight) > NEGLIGIBLE, 2 * runs.state + runs.ended, -1)
-        for kind in np.unique(kinds[kinds >= 0]).tolist():
-            (state, ended), alike = divmod(kind, 2), np.flatnonzero(kinds == kind)
+        groups = np.where(abs(runs.weight) > NEGLIGIBLE, 3 * runs.state + runs.kind, -1)
+        for group in np.unique(groups[groups >= 0]).tolist():
+            (state, kind), alike = divmod(group, 3), np.flatnonzero(groups == group)
             for part in np.split(alike, range(PART, len(alike), PART)):
                 inputs = self._standardised(runs.inputs[part])
-                log_prob = partial(self.law.log_each, runs.length[part, None], bool(ended))
+                log_prob = partial(self.law.log_each, kind, runs.length[part, None])
                 yield Examples(state, inputs, inputs.new_tensor(runs.weight[part, None]), log_prob)
 
     def _standardised(self, inputs: np.ndarray) -> Tensor:
