@@ -11,6 +11,9 @@ and so were the laws of the eigenvalues (uniform within 0.9) and of the tables (
     phase   three stretches of 20 steps, each inside a run, that follow another phase's VAR
     sensor  three single readings, each off by 5 deviations of the noise
     long    one sensor's noise is biased by 0.7 deviations for 60 steps
+
+In a `hard` world the phases are more alike: every eigenvalue lies between 0.2 and 0.98. A stretch
+of the phase kind may then also cross a change of mode.
 """
 
 from __future__ import annotations
@@ -53,12 +56,20 @@ class Fleet:
     injected: list[Injection]
     world: World
 
+    def columns(self) -> dict[str, Flight]:
+        """The flights as a recorder would give them: a column for each sensor and each switch."""
+        return {
+            str(number): {f"sensor_{i}": column for i, column in enumerate(flight["sensors"].T)}
+            | {f"switch_{i}": flight["mode"] >> i & 1 for i in range(SWITCHES)}
+            for number, flight in enumerate(self.sequences)
+        }
+
 
 class World:
     """The random parameters of one SMS-VAR, for flights of `steps` steps."""
 
-    def __init__(self, seed: int, steps: int = 200) -> None:
-        rng, self.steps = np.random.default_rng([seed, 0]), steps
+    def __init__(self, seed: int, steps: int = 200, hard: bool = False) -> None:
+        rng, self.steps, self.hard = np.random.default_rng([seed, 0]), steps, hard
         self.mean_duration = rng.uniform(1, steps / 3, MODES)
         self.next_mode = np.zeros((MODES, MODES))
         for mode, row in enumerate(self.next_mode):
@@ -66,7 +77,8 @@ class World:
             row[possible] = rng.dirichlet(np.ones(len(possible)))
         self.next_phase = rng.dirichlet(np.ones(PHASES), (MODES, PHASES))
         axes = np.linalg.qr(rng.normal(size=(PHASES, SENSORS, SENSORS))).Q
-        self.dynamics = axes * rng.uniform(-0.9, 0.9, (PHASES, 1, SENSORS)) @ axes.mT
+        eigenvalues = rng.uniform(*(0.2, 0.98) if hard else (-0.9, 0.9), (PHASES, 1, SENSORS))
+        self.dynamics = axes * eigenvalues @ axes.mT
 
     def draw(self, kind: str, seed: int, normal: int = 100, anomalous: int = 10) -> Fleet:
         """Flights that are independent of those of any other `seed`."""
@@ -89,12 +101,13 @@ class World:
                 mode[start:end] ^= 1 << switch
         elif kind == "phase":
             run = np.cumsum(np.diff(mode, prepend=-1) != 0)
-            starts = _apart(1 + np.flatnonzero(run[:-21] == run[21:]), 20, rng)
+            starts = _apart(1 + np.flatnonzero((run[:-21] == run[21:]) | self.hard), 20, rng)
             if len(starts) < 3:  # its runs are too short
                 return self._flight(kind, rng)
             for start in starts:
                 done.append((start, start + 20, None))
-                phase[start : start + 20] = (phase[start] + rng.integers(1, PHASES)) % PHASES
+                phase[start : start + 20] += rng.integers(1, PHASES)
+            phase %= PHASES
         elif kind == "sensor":
             for start in _apart(np.arange(1, self.steps), 1, rng):
                 done.append((start, start + 1, sensor := int(rng.integers(SENSORS))))
