@@ -76,6 +76,7 @@ class Model(torch.nn.Module):
         self.attachments: dict[str, Any] = {}
         what = f"a sequence of {REFERENCE_STEPS:,} steps"
         self.steady.check_memory(REFERENCE_STEPS, dtype.itemsize, limit, what)
+        self.engine.emit()
         net.to(self.device, torch.float64)
 
     def __repr__(self) -> str:

@@ -225,7 +225,7 @@ class Counts(Reduction):
         return self.table.axes
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Function:
     """Operations in order, from some messages and a step's tables to some results.
 
@@ -236,6 +236,9 @@ class Function:
         results: Each with the axes that the caller wants, over which it may be constant.
         observed: The variables whose terms depend on nothing latent, and so are not here.
         lists: Whether it returns a list of results, not just one, and takes weights for the rows.
+        operations: Its multiply-adds for each row, of which so many are `in_matrices`.
+        calls: About how many calls of torch it makes for each time slice.
+        largest: The most entries that one row of any intermediate can have, and its axes.
     """
 
     name: str
@@ -248,9 +251,13 @@ class Function:
     observed: tuple[Variable, ...]
     lists: bool = False
 
-    @property
-    def ops(self) -> list[Op]:
-        return list(self.notes)
+    def __post_init__(self) -> None:
+        self.ops = list(self.notes)
+        self.operations = sum(map(self.cost, self.ops))
+        self.in_matrices = sum(self.cost(op) for op in self.ops if isinstance(op, MatMul))
+        self.calls = sum(6 if isinstance(op, Reduction) else 1 for op in self.ops if op.batched)
+        formed = [(), *(op.domain or () for op in self.ops)]
+        self.largest = max(((self.entries(axes), axes) for axes in formed), key=lambda x: x[0])
 
     def entries(self, axes: Iterable[Ref]) -> int:
         return math.prod(map(self.size, axes))
@@ -258,16 +265,6 @@ class Function:
     def cost(self, op: Op) -> int:
         """An operation's multiply-adds for each row."""
         return self.entries(op.domain) if op.batched and op.domain is not None else 0
-
-    @cached_property
-    def operations(self) -> int:
-        return sum(map(self.cost, self.ops))
-
-    @cached_property
-    def largest(self) -> tuple[int, Axes]:
-        """The most entries that one row of any intermediate can have, and its axes."""
-        formed = (op.domain or () for op in self.ops)
-        return max(((self.entries(axes), axes) for axes in [(), *formed]), key=lambda pair: pair[0])
 
 
 def union(*ops: Op) -> Axes:

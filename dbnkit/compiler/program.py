@@ -9,14 +9,15 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import NoReturn
+from typing import Any, NoReturn
 
+from dbnkit.compiler.codegen import torch_source
 from dbnkit.compiler.operations import Function, Message, Op, without
 from dbnkit.compiler.schedule import Scheduler
 from dbnkit.compiler.step import Step
 from dbnkit.errors import TooLargeError
 from dbnkit.network.factors import Axes, Lookup, Table
-from dbnkit.network.variables import Discrete, Ref
+from dbnkit.network.variables import Discrete, Ref, Variable
 
 # A posterior that smoothing can give: that of some latent references, or of a table's entries.
 Query = Axes | Table
@@ -29,13 +30,32 @@ class Program:
     Attributes:
         incoming, outgoing: The shapes of the interface before and after the step.
         states: The number of entries of the latter.
+        table_entries: The number that each row has in the tables that are not shared.
     """
 
     def __init__(self, step: Step, passes: frozenset[str], suffix: str = "") -> None:
         self.step, self.passes, self.suffix, self.tables = step, passes, suffix, step.tables
         self.incoming, self.outgoing = step.shape(step.incoming), step.shape(step.outgoing)
         self.states = math.prod(self.outgoing)
+        self.table_entries = sum(math.prod(step.shape(t.axes)) for t in self.tables if not t.shared)
         self._functions: dict[tuple, Function] = {}
+        self._loaded: dict[Function, Callable[..., Any]] = {}
+
+    def load(self, function: Function) -> Callable[..., Any]:
+        """One of the functions below, emitted as torch. Given a semiring and the shared tables, it
+        returns the step proper."""
+        if function not in self._loaded:
+            self._loaded[function] = torch_source.define(function)
+        return self._loaded[function]
+
+    def emit(self, hidden: Sequence[Variable]) -> None:
+        """Load all that smoothing the `hidden` variables and fitting every table will call."""
+        singles = [(Ref(variable),) for variable in hidden]
+        answers = [self.posteriors(queries) for queries in (singles, self.counted) if queries]
+        for function in (self.forward, self.backward, *answers):
+            self.load(function)
+        if self.incoming and self.incoming == self.outgoing and "scan" in self.passes:
+            self.load(self.transfer)
 
     @property
     def counted(self) -> list[Table]:
@@ -82,9 +102,10 @@ class Program:
             self._functions[key] = self._function("forward", self.forward.purpose, [alpha], results)
         return self._functions[key]
 
-    def transfer(self, origins: int) -> Function:
-        origin, step = Ref(Discrete("origin", origins), -1), self.step
-        purpose = "The forward step for several starting messages at once."
+    @cached_property
+    def transfer(self) -> Function:
+        origin, step = Ref(Discrete("origin", math.prod(self.incoming)), -1), self.step
+        purpose = "The forward step from every state of the interface at once."
         alpha = Message("alpha", (origin, *step.incoming))
         return self._marginal("transfer", purpose, [alpha], (origin, *step.outgoing))
 
@@ -99,6 +120,8 @@ class Program:
         Beta must be scaled so that the step's whole mass is 1. A shared table's result is summed
         over the rows. With `recur`, beta[t-1] comes first, and shares their work.
         """
+        if (key := ("posteriors", recur, *queries)) in self._functions:
+            return self._functions[key]
         step = self.step
         alpha, beta = Message("alpha", step.incoming), Message("beta", step.outgoing)
         gamma = Message("gamma", step.outgoing)
@@ -115,12 +138,9 @@ class Program:
             earlier = [schedule.marginal([beta, *step.factors], step.incoming)] if recur else []
             return [(op, step.incoming) for op in earlier] + [answer(schedule, q) for q in queries]
 
-        key = ("posteriors", recur, *queries)
-        if key not in self._functions:
-            purpose = "Posteriors within the step, from alpha[t-1], beta[t] and gamma[t]."
-            function = self._function("posteriors", purpose, [alpha, beta, gamma], results)
-            self._functions[key] = replace(function, lists=True)
-        return self._functions[key]
+        purpose = "Posteriors within the step, from alpha[t-1], beta[t] and gamma[t]."
+        function = self._function("posteriors", purpose, [alpha, beta, gamma], results)
+        return self._functions.setdefault(key, replace(function, lists=True))
 
     def check_memory(self, steps: int, itemsize: int, limit: int, what: str) -> None:
         """Refuse a job whose messages over `steps` steps, or whose largest tensor, cannot fit."""

@@ -14,7 +14,6 @@ from typing import Literal, NamedTuple, get_args
 import numpy as np
 import torch
 
-from dbnkit.compiler import operations as ops
 from dbnkit.compiler.gaussian import StateSpace
 from dbnkit.compiler.program import Program
 from dbnkit.errors import DeclarationError
@@ -78,9 +77,8 @@ def choose_route(
     if backend == "numba":
         return Route(compiled=True)
     longest, rows, function = int(lengths.max()), int(lengths.sum()), program.forward
-    matrices = [op for op in function.ops if isinstance(op, ops.MatMul)]
-    in_matrices, states = sum(map(function.cost, matrices)), math.prod(program.incoming)
-    calls = 4 + sum(6 if isinstance(op, ops.Reduction) else 1 for op in function.ops if op.batched)
+    in_matrices, calls = function.in_matrices, 4 + function.calls
+    states = math.prod(program.incoming)
     # torch has a fast matrix product only for sums, and only for tables without zeros.
     fill = _fill(program) if in_matrices > 1000 and device.type == "cpu" else 1.0
     per_product = MATMUL if fill == 1 and not job.maxima else ENTRY / (1 + job.maxima)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -36,6 +35,8 @@ from dbnkit.shards import Lazy, cut, shard_steps
 
 # A batch holds at most this many numbers of data, so that its copies stay modest.
 BATCH_VALUES = 2**25
+# Operations of the forward steps. So many take a few milliseconds to emit.
+MOST_TO_EMIT = 40
 
 
 class Engine:
@@ -55,6 +56,7 @@ class Engine:
         self.sum, self.max = SumProduct(dtype, device), MaxProduct(dtype, device)
         self._options = device, dtype, passes, memory_limit, backend
         self._programs: dict[tuple, Program] = {}
+        self._stages: dict[tuple[Pattern, bool], tuple[tuple[Variable, ...], list[Pattern]]] = {}
         self.state_space = StateSpace(net, memory_limit) if net.hidden_continuous else None
 
     def __reduce__(self) -> tuple:
@@ -98,11 +100,21 @@ class Engine:
 
     def stages(self, pattern: Pattern, runs: bool) -> tuple[tuple[Variable, ...], list[Pattern]]:
         """The gates that delimit rows, if `runs` may be collapsed, and each segment's pattern."""
-        gates = collapsing_gates(self.net, pattern) if runs and "collapse" in self.passes else ()
-        pattern = collapse(pattern, gates)
-        return gates, [
-            replace(pattern, time=t) for t in range(initial_slices(self.net, pattern) + 1)
-        ]
+        if (key := (pattern, runs and "collapse" in self.passes)) not in self._stages:
+            gates = collapsing_gates(self.net, pattern) if key[1] else ()
+            row = collapse(pattern, gates)
+            times = range(initial_slices(self.net, row) + 1)
+            self._stages[key] = gates, [replace(row, time=time) for time in times]
+        return self._stages[key]
+
+    def emit(self) -> None:
+        """Emit the torch code that smooths and fits data without gaps or labels, unless that is
+        much work. Any other function is emitted when it is first needed."""
+        gates, patterns = self.stages(self.complete_pattern(), runs=True)
+        work = len(patterns) * len(self.program(patterns[-1], bool(gates)).forward.ops)
+        if self.net.hidden_discrete and self.backend != "numba" and work <= MOST_TO_EMIT:
+            for pattern in patterns:
+                self.program(pattern, bool(gates)).emit(self.net.hidden_discrete)
 
     def complete_pattern(self) -> Pattern:
         """The pattern of data without gaps or labels."""
@@ -192,8 +204,7 @@ class Engine:
         longest, itemsize = length(sequences[positions[0]]), self.dtype.itemsize
         what = f"sequence {positions[0]}, of {longest:,} steps,"
         program.check_memory(longest, itemsize, self.memory_limit, what)
-        tables = (program.step.shape(table.axes) for table in program.tables if not table.shared)
-        per_step = itemsize * (4 * math.prod(program.outgoing) + sum(map(math.prod, tables)))
+        per_step = itemsize * (4 * program.states + program.table_entries)
         if self.state_space:
             per_step += self.state_space.check_memory(
                 self.memory_limit, program.step.pattern, longest

@@ -26,7 +26,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dbnkit.compiler.codegen.torch_source import load
 from dbnkit.compiler.operations import Function
 from dbnkit.compiler.program import Query
 from dbnkit.network.factors import Table
@@ -95,8 +94,7 @@ class Trellis:
         slices = [each for chunk in segment.chunks for each in _slices(layout, chunk, values)]
         # The scan serves only sequences that were cut into blocks. Skip it at a first reading.
         if layout.is_cut and program.incoming:
-            transfer = program.transfer(alpha[..., 0].numel())
-            step = prepare(transfer, segment, semiring, values)
+            step = prepare(program.transfer, segment, semiring, values)
             scan = Scan(semiring, step, program.incoming, layout, slices)
         pinned = None
         if scan and isinstance(semiring, MaxProduct):
@@ -176,7 +174,7 @@ class Trellis:
 
 def prepare(function: Function, segment: Segment, semiring: Semiring, values: Values) -> Callable:
     """An emitted function of a segment's program, given its semiring and its shared tables."""
-    return load(function)(semiring, *values.of(segment.shared))
+    return segment.program.load(function)(semiring, *values.of(segment.shared))
 
 
 def last_entries(messages: list[Tensor]) -> Tensor:

@@ -15,7 +15,6 @@ from torch import Tensor
 
 from dbnkit.compiler.codegen import native, numba_source
 from dbnkit.compiler.codegen.nests import LOGS
-from dbnkit.compiler.codegen.torch_source import load
 from dbnkit.compiler.operations import Function
 from dbnkit.compiler.program import Program
 from dbnkit.cpds.special import readable
@@ -66,7 +65,9 @@ class LiveStep:
         """Apply any function of the program to these tables, in torch."""
         usual = all(tables[table] is logs for table, logs in self.shared.items())
         if (step := self._prepared.get(function) if usual else None) is None:
-            step = load(function)(self.engine.sum, *(tables[table] for table in self.shared))
+            step = self.program.load(function)(
+                self.engine.sum, *(tables[table] for table in self.shared)
+            )
             self._prepared |= {function: step} if usual else {}
         return step(*messages, *(tables[table] for table in self._varying))
 

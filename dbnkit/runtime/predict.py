@@ -9,7 +9,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dbnkit.compiler.codegen.torch_source import load
 from dbnkit.network.factors import Axes, Pattern, Table
 from dbnkit.network.observations import Rows
 from dbnkit.network.variables import Variable
@@ -65,7 +64,7 @@ def partial_step(
         return (cast(table.bind(rows).evaluate(), semiring.dtype) for table in tables)
 
     function = program.marginal([program.step.incoming], refs)
-    step = load(function)(semiring, *values(t for t in program.tables if t.shared))
+    step = program.load(function)(semiring, *values(t for t in program.tables if t.shared))
     joint = step(before, *values(t for t in program.tables if not t.shared))
     return joint if known is None else sum(values(program.step.constants), joint)
 

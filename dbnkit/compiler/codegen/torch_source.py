@@ -9,7 +9,6 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from typing import Any
-from weakref import WeakKeyDictionary
 
 import torch
 
@@ -26,14 +25,10 @@ PREAMBLE = """\
 import torch
 """
 
-_LOADED: WeakKeyDictionary[Function, Callable[..., Any]] = WeakKeyDictionary()
 
-
-def load(function: Function) -> Callable[..., Any]:
-    """The Python function that `source` defines."""
-    if function not in _LOADED:
-        _LOADED[function] = execute(source(function), {"torch": torch})[function.name]
-    return _LOADED[function]
+def define(function: Function) -> Callable[..., Any]:
+    """The Python function of that `source`."""
+    return execute(source(function), {"torch": torch})[function.name]
 
 
 def source(function: Function) -> str:

@@ -12,7 +12,6 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from dbnkit.compiler.codegen.torch_source import load
 from dbnkit.cpds.filtered import Innovations, Recurrence, regime_axes, regime_pairs
 from dbnkit.cpds.special import safe_log
 from dbnkit.runtime.batch import Segment
@@ -61,8 +60,8 @@ class EmittedChain:
         self.pairs = series.tensor(regime_pairs(program.step.pattern, axes, chunk.rows))
         self.semiring = Differentiable(torch.float64, alpha.device)
         marginal = program.marginal([program.step.incoming], axes)
-        self.marginal = load(marginal)(self.semiring, *shared)
-        self.forward = load(program.forward)(self.semiring, *shared)
+        self.marginal = program.load(marginal)(self.semiring, *shared)
+        self.forward = program.load(program.forward)(self.semiring, *shared)
 
     def predict(self, rows: Tensor, belief: Normal) -> Tensor:
         self.alpha, self.tables = self.alpha[..., : len(rows)], list(next(self.slices, ()))
