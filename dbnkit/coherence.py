@@ -28,8 +28,9 @@ from dbnkit.learning.state_space import climbing
 from dbnkit.learning.training_set import TrainingSet
 from dbnkit.model import Model
 from dbnkit.network import randomness
+from dbnkit.network.checking import check_data
 from dbnkit.network.dbn import DBN
-from dbnkit.network.values import check_data, decode
+from dbnkit.network.values import decode
 from dbnkit.network.variables import Continuous, Counter, Discrete, Variable, is_derived
 from dbnkit.storage import load
 

@@ -17,15 +17,15 @@ from dbnkit.compiler.passes import choose_passes
 from dbnkit.compiler.plan import REFERENCE_STEPS, Plan, make_plan, named_tree
 from dbnkit.compiler.program import Program
 from dbnkit.compiler.step import Step
-from dbnkit.cpds.base import non_negative
 from dbnkit.data.sequences import Sequences
 from dbnkit.errors import DeclarationError
 from dbnkit.learning import coordinates, fitting, selection, uncertainty
 from dbnkit.learning.report import FitReport
+from dbnkit.network.checking import check_data
 from dbnkit.network.dbn import DBN
 from dbnkit.network.randomness import seeded
-from dbnkit.network.values import Data, check_data
-from dbnkit.network.variables import whole_number
+from dbnkit.network.values import Data
+from dbnkit.network.variables import non_negative, whole_number
 from dbnkit.runtime import backends, compiled, forecast, queries, residuals
 from dbnkit.runtime.engine import Engine, available
 from dbnkit.runtime.forecast import Inputs

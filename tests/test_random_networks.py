@@ -15,7 +15,7 @@ from scipy import stats
 import dbnkit as dk
 from dbnkit.learning.em import learners
 from dbnkit.learning.training_set import TrainingSet
-from dbnkit.network.values import check_data
+from dbnkit.network.checking import check_data
 from dbnkit.runtime import batch, compiled
 from tests.enumeration import Enumeration, prefix
 from tests.networks import cases, randomise, steps_of

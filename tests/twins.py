@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 
 import dbnkit as dk
 from dbnkit.models import coupled_hmm, factorial_hmm, hmm, hsmm
-from dbnkit.network.values import check_data
+from dbnkit.network.checking import check_data
 from dbnkit.runtime import engine
 from dbnkit.runtime.backends import SMOOTH
 from dbnkit.runtime.batch import Route

@@ -11,8 +11,9 @@ import numpy as np
 
 from dbnkit.data import Encoder, Sequences
 from dbnkit.errors import DataError, DbnkitError, DeclarationError
+from dbnkit.network.checking import check_data
 from dbnkit.network.dbn import DBN
-from dbnkit.network.values import Columns, check_data
+from dbnkit.network.values import Columns
 from dbnkit.network.variables import Continuous, Discrete, state_values
 
 Declaration = Callable[..., DBN]

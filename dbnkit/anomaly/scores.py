@@ -12,8 +12,9 @@ from dbnkit.cpds.potentials import Density
 from dbnkit.cpds.regression.base import Regression
 from dbnkit.errors import DeclarationError
 from dbnkit.model import Model
+from dbnkit.network.checking import check_data
 from dbnkit.network.observations import Rows
-from dbnkit.network.values import Data, check_data
+from dbnkit.network.values import Data
 from dbnkit.network.variables import Ref, Variable
 from dbnkit.runtime.backends import FILTER, LOGS
 from dbnkit.runtime.inference import Inference

@@ -7,11 +7,22 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dbnkit.cpds.base import CPD, only_where
+from dbnkit.cpds.base import CPD
 from dbnkit.cpds.filtered import Innovations
 from dbnkit.cpds.potentials import Fixed, grid
 from dbnkit.network.dbn import DBN
-from dbnkit.network.factors import Axes, Cases, Factor, Gated, Link, Pattern, Pin, Table, tables_in
+from dbnkit.network.factors import (
+    Axes,
+    Cases,
+    Factor,
+    Gated,
+    Link,
+    Pattern,
+    Pin,
+    Table,
+    only_where,
+    tables_in,
+)
 from dbnkit.network.observations import Rows
 from dbnkit.network.soft import Likelihoods
 from dbnkit.network.values import MISSING

@@ -9,14 +9,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from dbnkit.cpds.base import Given, non_negative
 from dbnkit.cpds.parameters.constrained import Constant, Constrained, Positive
 from dbnkit.cpds.regression.base import FLOOR, RIDGE, Regression
 from dbnkit.cpds.regression.densities import Sufficient
 from dbnkit.cpds.samplers import Linear
 from dbnkit.cpds.special import like
 from dbnkit.errors import DeclarationError
-from dbnkit.network.variables import MAX_LAG, Continuous, Ref, whole_number
+from dbnkit.network.variables import MAX_LAG, Continuous, Given, Ref, non_negative, whole_number
 
 MOST_DOF = 1e6  # where a t cannot be told from a normal
 

@@ -3,29 +3,26 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from dbnkit.cpds.guarded_names import GuardedNames
 from dbnkit.cpds.parameters.constrained import Constrained
 from dbnkit.cpds.parametrised import Parametrised
 from dbnkit.cpds.potentials import Density, Potential, flat_state, weighted_sum
 from dbnkit.cpds.samplers import Custom, Sampler
 from dbnkit.errors import DbnkitWarning, DeclarationError, TooLargeError
-from dbnkit.network.factors import Factor, Gated, Pattern, Table
+from dbnkit.network.factors import Factor, Gated, Pattern, Table, only_where
 from dbnkit.network.observations import Rows
-from dbnkit.network.variables import Continuous, Discrete, Ref, Variable
-
-Given = Iterable[Variable | Ref] | Variable | Ref
+from dbnkit.network.variables import Continuous, Discrete, Given, Ref, Variable, as_refs
 
 MAX_PARAMETERS = 2**27
 
-# What every instance holds, beside what its class does.
-_ATTRIBUTES = {"child", "given", "parents", "order", "parent_shape", "opening", "slots", "training"}
 # The names by which a user reaches the parameters of the first steps.
 _INITIAL = {"initial": "probs", "initial_mean": "mean", "initial_covariance": "covariance"}
 
@@ -40,7 +37,7 @@ class Summary:
     sequences: float = 0.0
 
 
-class CPD(Parametrised):
+class CPD(GuardedNames):
     """The distribution of `child` given its parents: p(child | given).
 
     To write your own, subclass this, create `torch.nn.Parameter`s in `__init__`, and define
@@ -65,8 +62,6 @@ class CPD(Parametrised):
     until: Variable | None = None
     _child_type: tuple[type[Variable], ...] = (Discrete, Continuous)
     _closed_form = False
-    _guards_names = False
-    _taken: frozenset[str] = frozenset()  # of `centre` and `scale`, those that a user has reused
     centre: Tensor
     scale: Tensor
 
@@ -136,18 +131,6 @@ class CPD(Parametrised):
         return f"{type(self).__name__}({Ref(self.child)!r}{given})"
 
     # What follows serves the compiler and the learner, and is not part of the public interface.
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        self._claim(name, value)
-        super().__setattr__(name, value)
-
-    def register_parameter(self, name: str, param: torch.nn.Parameter | None) -> None:
-        self._claim(name, param)
-        super().register_parameter(name, param)
-
-    def register_buffer(self, name: str, tensor: Tensor | None, persistent: bool = True) -> None:
-        self._claim(name, tensor)
-        super().register_buffer(name, tensor, persistent)
 
     def factors(self, pattern: Pattern) -> list[Factor | Gated]:
         """This CPD's share of one step."""
@@ -264,33 +247,6 @@ class CPD(Parametrised):
             return opening.locate(_INITIAL[name])
         return super().locate(name)
 
-    def _claim(self, name: str, value: Any) -> None:
-        """Refuse a user's parameter, layer or buffer whose name would hide one of the CPD's."""
-        if not self._guards_names or (name == "opening" and isinstance(value, CPD)):
-            return
-        learned = isinstance(value, torch.nn.Parameter | torch.nn.Module)
-        family = next(kind for kind in type(self).__mro__ if kind.__module__.startswith("dbnkit."))
-        if name in ("centre", "scale"):
-            old = self._buffers.get(name)
-            if old is None or (not learned and _alike(value, old)):  # only a new value for it
-                return
-            # Beyond the built-in families, only the gaps of a continuous parent need `centre`.
-            spare = isinstance(value, Tensor) and not any(ref.continuous for ref in self.parents)
-            if family is CPD and (name == "scale" or spare):
-                self._taken |= {name}
-                if learned or not isinstance(value, Tensor):
-                    del self._buffers[name]
-                return
-        elif name == "initial":
-            if not (learned and family is CPD and self.opening):
-                return
-        elif not (learned and (hasattr(type(self), name) or name in _ATTRIBUTES)):
-            return
-        raise DeclarationError(
-            f"{type(self).__name__} cannot have a parameter, layer or buffer named {name!r}, "
-            f"because the CPD has a `{name}` already. Choose another name."
-        )
-
     def _check_entries_can_be_frozen(self, path: str) -> None:
         if type(self).maximize is not CPD.maximize:
             raise DeclarationError(
@@ -381,46 +337,6 @@ class CPD(Parametrised):
                 raise DeclarationError(
                     f"{self!r} has the continuous parent {ref.variable.name!r}. {cure}"
                 )
-
-
-def only_where(factor: Any, keep: Callable[[Rows], np.ndarray]) -> Any:
-    """The same factor, fed only the steps that `keep` marks."""
-    if not isinstance(factor, Table):
-        return factor._replace(states=only_where(factor.states, keep))
-    if factor.shared:
-        return factor
-    return replace(factor, bind=lambda rows: factor.bind(rows.where(keep(rows))))
-
-
-def as_refs(child: Variable, given: Given) -> tuple[Ref, ...]:
-    """A user's `given` as distinct references."""
-    single = isinstance(given, Variable | Ref | str) or not isinstance(given, Iterable)
-    listed: list[Any] = [given] if single else list(given)  # type: ignore[arg-type]
-    refs = tuple(Ref(parent) if isinstance(parent, Variable) else parent for parent in listed)
-    for position, ref in enumerate(refs):
-        if not isinstance(ref, Ref):
-            raise DeclarationError(
-                f"The parents of {child.name!r} must be variables, `v.prev` or `v.lag(k)`, and "
-                f"{ref!r} is none of them."
-            )
-        if ref in refs[:position]:
-            raise DeclarationError(f"{ref!r} is given twice for {child.name!r}. List it once.")
-        if ref == Ref(child):
-            raise DeclarationError(
-                f"There is a cycle within a step: {child.name!r} is its own parent. Use `.prev`."
-            )
-    return refs
-
-
-def non_negative(value: float, title: str) -> float:
-    """Check a user's hyperparameter."""
-    if not isinstance(value, int | float | np.number) or not 0 <= value < np.inf:
-        raise DeclarationError(f"{title} must be a finite number of 0 or more, not {value!r}.")
-    return float(value)
-
-
-def _alike(value: Any, old: Tensor) -> bool:
-    return isinstance(value, Tensor) and (value.shape, value.dtype) == (old.shape, old.dtype)
 
 
 def _channel_slices(family: tuple[Ref, ...]) -> dict[Ref, slice]:

@@ -7,14 +7,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from dbnkit.cpds.base import CPD, Given, non_negative
+from dbnkit.cpds.base import CPD
 from dbnkit.cpds.parameters.constrained import Simplex, as_tensor
 from dbnkit.cpds.parametrised import memoised
 from dbnkit.cpds.potentials import flat_state, weighted_sum
 from dbnkit.cpds.samplers import Tabular
 from dbnkit.cpds.special import log_stationary
 from dbnkit.errors import DeclarationError
-from dbnkit.network.variables import Discrete, Ref
+from dbnkit.network.variables import Discrete, Given, Ref, non_negative
 
 WEAK_PRIOR = 1e-6
 

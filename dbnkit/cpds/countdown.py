@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dbnkit.cpds.base import CPD, Given, Summary, non_negative
+from dbnkit.cpds.base import CPD, Summary
 from dbnkit.cpds.categorical import WEAK_PRIOR
 from dbnkit.cpds.durations import Law, Parametric
 from dbnkit.cpds.parameters.constrained import Constrained
@@ -23,7 +23,7 @@ from dbnkit.cpds.runs.sampling import counter_sampler
 from dbnkit.cpds.samplers import Sampler
 from dbnkit.errors import DeclarationError
 from dbnkit.network.factors import Factor, Gated, Pattern
-from dbnkit.network.variables import Counter, Ref
+from dbnkit.network.variables import Counter, Given, Ref, non_negative
 
 
 class Countdown(CPD):

@@ -10,13 +10,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dbnkit.cpds.base import CPD, Given
+from dbnkit.cpds.base import CPD
 from dbnkit.cpds.potentials import Fixed, grid
 from dbnkit.cpds.samplers import Function
 from dbnkit.errors import DeclarationError
 from dbnkit.network.factors import Factor, Lookup, Pattern, Table
 from dbnkit.network.observations import Rows
-from dbnkit.network.variables import Discrete, Ref, state_values
+from dbnkit.network.variables import Discrete, Given, Ref, state_values
 
 
 class Deterministic(CPD):

@@ -6,10 +6,9 @@ from typing import Any
 
 import torch
 
-from dbnkit.cpds.base import Given
 from dbnkit.cpds.parameters.constrained import Constrained
 from dbnkit.cpds.regression.base import FLOOR, Regression
-from dbnkit.network.variables import Continuous
+from dbnkit.network.variables import Continuous, Given
 
 
 class Gaussian(Regression):

@@ -12,13 +12,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dbnkit.cpds.base import CPD, Given, Summary, non_negative
+from dbnkit.cpds.base import CPD, Summary
 from dbnkit.cpds.glm_families import FAMILIES
 from dbnkit.cpds.parameters.constrained import Constant, Constrained, Scalar, as_tensor
 from dbnkit.cpds.parameters.predictor import Examples, Predictor
 from dbnkit.cpds.samplers import Seeded
 from dbnkit.errors import DataError, DeclarationError
-from dbnkit.network.variables import Continuous, Discrete
+from dbnkit.network.variables import Continuous, Discrete, Given, non_negative
 
 # Newton's method takes the cases of a state in parts, of about this many values for each input.
 PART_VALUES = 2**16

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from typing import Any
 
-from dbnkit.cpds.base import CPD, only_where
+from dbnkit.cpds.base import CPD
 from dbnkit.cpds.parametrised import Parametrised
 from dbnkit.cpds.potentials import Fixed, grid
 from dbnkit.cpds.samplers import Held, Sampler
 from dbnkit.errors import DeclarationError
-from dbnkit.network.factors import Factor, Gated, Link, Pattern, Table
+from dbnkit.network.factors import Factor, Gated, Link, Pattern, Table, only_where
 from dbnkit.network.observations import Rows
 from dbnkit.network.variables import Counter, Discrete, Ref, Variable
 

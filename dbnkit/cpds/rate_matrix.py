@@ -9,14 +9,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from dbnkit.cpds.base import CPD, Given, Summary, non_negative
+from dbnkit.cpds.base import CPD, Summary
 from dbnkit.cpds.categorical import WEAK_PRIOR
 from dbnkit.cpds.parameters.constrained import Positive, as_tensor
 from dbnkit.cpds.potentials import flat_state, weighted_sum
 from dbnkit.cpds.samplers import Computed
 from dbnkit.cpds.special import like, readable, safe_log
 from dbnkit.errors import DataError, DeclarationError
-from dbnkit.network.variables import Discrete
+from dbnkit.network.variables import Discrete, Given, non_negative
 
 TURNS = 5  # of the EM that makes up one M-step
 

@@ -18,7 +18,7 @@ from torch import Tensor
 from dbnkit.cpds.potentials import flat_state
 from dbnkit.cpds.special import like
 from dbnkit.network import randomness
-from dbnkit.network.variables import Counter, Ref, Variable
+from dbnkit.network.variables import Ref, ran_out_state
 
 History = Callable[[Ref], Tensor]  # the `[...]` states or `[..., channels]` of a parent
 
@@ -200,10 +200,6 @@ class Inverted(Sampler):
 
     def draw(self, history: History, noise: Tensor) -> Tensor:
         return self.invert(noise[..., 0], *map(history, self.parents))
-
-
-def ran_out_state(gate: Variable) -> int:
-    return 0 if isinstance(gate, Counter) else 1
 
 
 def _apply(matrices: Tensor, state: Tensor, vectors: Tensor) -> Tensor:

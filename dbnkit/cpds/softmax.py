@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dbnkit.cpds.base import CPD, Given, non_negative
+from dbnkit.cpds.base import CPD
 from dbnkit.cpds.filtered import Recurrence
 from dbnkit.cpds.parameters.constrained import Constrained, Logits
 from dbnkit.cpds.parameters.directions import free_directions
@@ -19,7 +19,7 @@ from dbnkit.cpds.samplers import Computed, Logistic
 from dbnkit.cpds.special import like, log_stationary
 from dbnkit.errors import DeclarationError
 from dbnkit.network.factors import Factor, Pattern
-from dbnkit.network.variables import Discrete, Ref
+from dbnkit.network.variables import Discrete, Given, Ref, non_negative
 
 # Newton's method costs the square of the number of coefficients. Above this, L-BFGS takes over.
 MOST_FOR_NEWTON = 400

@@ -9,12 +9,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from dbnkit.cpds.base import CPD, Given, as_refs
+from dbnkit.cpds.base import CPD
 from dbnkit.cpds.categorical import Categorical
 from dbnkit.cpds.gaussian import Gaussian
 from dbnkit.errors import DbnkitWarning, DeclarationError
 from dbnkit.interop.families import FAMILIES, LEAST_PROBABILITY
-from dbnkit.network.variables import Continuous, Discrete, Variable
+from dbnkit.network.variables import Continuous, Discrete, Given, Variable, as_refs
 
 _PARAMETERS = {name: tuple(family.kinds) for name, family in FAMILIES.items()} | {
     "Categorical": ("probs",),

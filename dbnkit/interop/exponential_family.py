@@ -8,10 +8,10 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from dbnkit.cpds.base import CPD, Given, Summary
+from dbnkit.cpds.base import CPD, Summary
 from dbnkit.cpds.parameters.constrained import Constrained
 from dbnkit.cpds.potentials import flat_state
-from dbnkit.network.variables import Continuous
+from dbnkit.network.variables import Continuous, Given
 
 Values = dict[str, Tensor]
 

@@ -16,7 +16,7 @@ from dbnkit.errors import DeclarationError, TooLargeError
 from dbnkit.interop.two_slice import TwoSliceCategorical
 from dbnkit.model import Model
 from dbnkit.network.dbn import DBN
-from dbnkit.network.variables import Counter, Ref, is_derived
+from dbnkit.network.variables import Ref, is_derived, ran_out_state
 
 
 class Dense(NamedTuple):
@@ -65,7 +65,7 @@ def _hold(cpd: Hold, time: int) -> Dense:
     if time == 0:
         return redrawn
     kept = Dense((cpd.child.prev,), np.eye(cpd.child.size))
-    last = 0 if isinstance(cpd.until, Counter) else 1
+    last = ran_out_state(cpd.until)
     ran_out = Dense((cpd.until.prev,), np.arange(cpd.until.size)[:, None] == last)
     parents = tuple(dict.fromkeys(redrawn.parents + kept.parents + ran_out.parents))
     return Dense(parents, np.where(*(table.over(parents) for table in (ran_out, redrawn, kept))))

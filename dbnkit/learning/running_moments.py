@@ -13,8 +13,8 @@ from dbnkit.cpds.base import Summary
 from dbnkit.errors import DataError, DbnkitWarning
 from dbnkit.learning.state_space.scales import add_hidden_scales
 from dbnkit.network.dbn import DBN
-from dbnkit.network.observations import has_gaps, has_labels, length, runs_end
-from dbnkit.network.values import Columns
+from dbnkit.network.observations import has_labels, length, runs_end
+from dbnkit.network.values import Columns, has_gaps
 from dbnkit.network.variables import Continuous, Counter, Variable, is_derived, state_values
 
 

@@ -10,9 +10,9 @@ import torch
 
 from dbnkit.learning.training_set import TrainingSet
 from dbnkit.network import randomness
-from dbnkit.network.observations import has_gaps, has_labels, length
+from dbnkit.network.observations import has_labels, length
 from dbnkit.network.soft import Likelihoods
-from dbnkit.network.values import MISSING, Columns
+from dbnkit.network.values import MISSING, Columns, has_gaps
 from dbnkit.network.variables import Variable
 from dbnkit.runtime.queries import log_likelihood
 from dbnkit.shards import Lazy, lengths_of

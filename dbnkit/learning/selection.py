@@ -17,8 +17,9 @@ from torch import Tensor
 from tqdm import tqdm
 
 from dbnkit.errors import DataError, DbnkitError, DbnkitWarning, DeclarationError, ModelFileError
+from dbnkit.network.checking import check_data
 from dbnkit.network.dbn import DBN
-from dbnkit.network.values import Data, check_data
+from dbnkit.network.values import Data
 from dbnkit.network.variables import Continuous, Counter, Ref, Variable
 from dbnkit.runtime import queries
 from dbnkit.shards import lengths_of

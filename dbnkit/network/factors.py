@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -162,3 +162,12 @@ def tables_in(factor: Factor) -> list[Table]:
             inner = [table for part in (*first, *second) for table in tables_in(part)]
             return [flag, *inner] if flag else inner
     return []
+
+
+def only_where(factor: Any, keep: Callable[[Rows], np.ndarray]) -> Any:
+    """The same factor, fed only the steps that `keep` marks."""
+    if not isinstance(factor, Table):
+        return factor._replace(states=only_where(factor.states, keep))
+    if factor.shared:
+        return factor
+    return replace(factor, bind=lambda rows: factor.bind(rows.where(keep(rows))))

@@ -14,7 +14,7 @@ from torch import Tensor
 from dbnkit.network.dbn import DBN
 from dbnkit.network.soft import Likelihoods
 from dbnkit.network.values import MISSING, Columns
-from dbnkit.network.variables import Continuous, Counter, Ref, Variable, is_derived
+from dbnkit.network.variables import Counter, Ref, Variable, is_derived, ran_out_state
 
 
 @dataclass
@@ -146,17 +146,12 @@ def runs_end(net: DBN, gate: Variable, columns: Columns) -> tuple[np.ndarray, np
     """Two `[steps - 1, ...]` masks: where `gate` surely ran out, and where that is unknown."""
     if gate in columns:
         before = columns[gate][:-1]
-        return before == (0 if isinstance(gate, Counter) else 1), before == MISSING
+        return before == ran_out_state(gate), before == MISSING
     changed = unseen = np.zeros(1, bool)
     for held in (columns[v] for v in net.held_by(gate) if not v.hidden):
         seen = np.minimum(held[1:], held[:-1]) != MISSING
         changed, unseen = changed | (seen & (held[1:] != held[:-1])), unseen | ~seen
     return changed, unseen & ~changed
-
-
-def has_gaps(variable: Variable, values: np.ndarray) -> bool:
-    """Whether a discrete variable is missing anywhere."""
-    return not isinstance(variable, Continuous) and bool(np.count_nonzero(values == MISSING))
 
 
 def has_labels(sequence: Columns) -> bool:

@@ -1,4 +1,4 @@
-"""Users' arrays, checked against the variables and brought to one form.
+"""One variable's values: from the forms in which users give them to one form, and back.
 
 Inside, a continuous value is float64 with NaN for missing, and a discrete one is the int64
 position of its state, with -1 for missing. A counter's state 0 is "one step left". A static
@@ -8,8 +8,7 @@ variable's value is repeated at every step, so that its children read it as they
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
-from functools import partial
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -18,74 +17,12 @@ import torch
 from dbnkit.errors import DataError
 from dbnkit.network.dbn import DBN
 from dbnkit.network.soft import Likelihoods, Soft
-from dbnkit.network.spelling import suggestion, warn_of_slips
 from dbnkit.network.variables import Continuous, Counter, Variable, is_derived
-from dbnkit.shards import Lazy
 
 Columns = dict[Variable, np.ndarray]
 Data = Iterable[Mapping[str, Any]]
 
 MISSING = -1
-
-
-def check_data(net: DBN, data: Data, extras: Sequence[Variable] = ()) -> tuple[Any, list[str]]:
-    """Check every sequence. Returns a list of their columns, and their ids.
-
-    For data that are loaded on demand, the list is `Lazy`, and checks each as it is loaded.
-    Arrays named after the `extras`, which are not in the network, are passed along unchecked.
-    """
-    if isinstance(data, Mapping):
-        raise DataError("Data must be a list of sequences. Put a single one in a list: [sequence].")
-    if not isinstance(data, Iterable) or isinstance(data, str | np.ndarray | torch.Tensor):
-        raise DataError(
-            f"Data must be a list of {{variable name: array}}, not a {type(data).__name__}."
-        )
-    held = getattr(data, "_sequences", data)
-    sequences: Sequence[Any] = held if isinstance(held, Lazy) else list(data)
-    if not sequences:
-        raise DataError("The data hold no sequences.")
-    ids = getattr(data, "ids", None) or [str(i) for i in range(len(sequences))]
-    check = partial(check_sequence, net, extras=extras, spelt=set())
-    places = [f"sequence {id_}" for id_ in ids]
-    if isinstance(sequences, Lazy):
-        return sequences.map(check, places), list(ids)
-    return list(map(check, sequences, places)), list(ids)
-
-
-def check_sequence(
-    net: DBN, sequence: Mapping[str, Any], place: str, extras: Sequence[Variable], spelt: set[tuple]
-) -> Columns:
-    """Check one sequence, which errors call `place`. The keys in `spelt` need no second look."""
-    if not hasattr(sequence, "keys"):
-        raise DataError(
-            f"Each sequence must be a {{variable name: array}}, but {place} is a "
-            f"{type(sequence).__name__}. For a table, use Sequences.from_frame."
-        )
-    columns: Columns = {}
-    for variable in net.variables.values():
-        raw = find(variable, sequence, place)
-        if variable.static and (raw is not None or variable.name in sequence):
-            columns |= encode_static(net, variable, raw, place)
-        elif isinstance(raw, Soft):
-            columns |= encode_soft(net, variable, raw.likelihoods, place)
-        elif raw is not None:
-            columns[variable] = encode(variable, raw, place)
-        elif not variable.hidden and not is_derived(variable):
-            raise DataError(_absent(net, variable, list(sequence.keys()), place))
-        if variable in net.inputs and not isinstance(variable, Continuous):
-            _require(variable, columns[variable], place, "an input has no CPD to sum it over")
-    warn_of_slips(net, sequence, spelt)
-    steps = _common_length(net, columns, place)
-    columns |= {v: value.repeat(steps, axis=0) for v, value in columns.items() if v.static}
-    for counter in filter(is_derived, net.variables.values()):
-        if counter in columns:
-            _check_counter(counter, columns[counter], place)
-        elif all(held.hidden for held in net.held_by(counter)):
-            raise DataError(
-                f"The observed counter {counter.name!r} holds no observed variable, and is not in "
-                f"{place}. Give its values, or declare it hidden, with a limit."
-            )
-    return columns | {extra: sequence[extra.name] for extra in extras if extra.name in sequence}
 
 
 def find(variable: Variable, sequence: Mapping[str, Any], place: str) -> Any:
@@ -187,6 +124,11 @@ def encode_static(net: DBN, variable: Variable, raw: Any, place: str) -> Columns
     return columns
 
 
+def has_gaps(variable: Variable, values: np.ndarray) -> bool:
+    """Whether a discrete variable is missing anywhere."""
+    return not isinstance(variable, Continuous) and bool(np.count_nonzero(values == MISSING))
+
+
 def departs(rows: np.ndarray, expected: np.ndarray) -> np.ndarray:
     """`[rows]`: which of them hold a value that is neither missing nor the `expected` one."""
     seen = ~np.isnan(rows) if rows.ndim > 1 else rows != MISSING
@@ -211,15 +153,6 @@ def decode(variable: Variable, states: torch.Tensor) -> torch.Tensor:
 def missing_value(variable: Variable) -> float:
     """How data mark a missing state: -1, or NaN where that is one of the labels."""
     return np.nan if MISSING in (_numeric_labels(variable) or ()) else MISSING
-
-
-def _absent(net: DBN, variable: Variable, keys: list[Any], place: str) -> str:
-    if variable.name in keys:
-        return f"{variable.name!r} is not in {place}: its value is None. Give an array."
-    hide = ", or declare it hidden" * (not isinstance(variable, Continuous))
-    cure = ": it is an input" if variable in net.inputs else f", with NaN where it is unknown{hide}"
-    hint = suggestion(net, variable.name, keys) or f" Add it{cure}."
-    return f"{variable.name!r} is not in {place}, which has {keys}.{hint}"
 
 
 def _why_not_soft(net: DBN, variable: Variable) -> str | None:
@@ -334,36 +267,3 @@ def _describe_states(variable: Variable) -> str:
     if labels is None:
         return f"0 to {variable.size - 1}"
     return ", ".join(map(repr, labels[:12])) + ", ..." * (len(labels) > 12)
-
-
-def _require(variable: Variable, states: np.ndarray, place: str, reason: str) -> None:
-    if (states == MISSING).any():
-        raise DataError(
-            f"{variable.name!r} is missing at step {np.argmax(states == MISSING)} of {place}, "
-            f"and {reason}. Fill in the value."
-        )
-
-
-def _common_length(net: DBN, columns: Columns, place: str) -> int:
-    lengths = {v.name: len(values) for v, values in columns.items() if not v.static}
-    if len(set(lengths.values())) > 1:
-        raise DataError(f"The variables of {place} differ in length: {lengths}.")
-    if not columns:
-        raise DataError(f"No variable of the network is in {place}. Give labels, or observe one.")
-    if not lengths and all(variable.static for variable in net.variables.values()):
-        return 1
-    if not lengths:
-        raise DataError(f"Only static variables are in {place}, so it has no length. Give another.")
-    if not any(lengths.values()):
-        raise DataError(f"There are no steps in {place}. Remove it.")
-    return max(lengths.values())
-
-
-def _check_counter(counter: Variable, states: np.ndarray, place: str) -> None:
-    _require(counter, states, place, "an observed counter is given at every step or at none")
-    wrong = (states[:-1] > 0) & (states[1:] != states[:-1] - 1)
-    if wrong.any():
-        raise DataError(
-            f"The counter {counter.name!r} does not count down at step {np.argmax(wrong) + 1} of "
-            f"{place}. Correct it, or leave it out and it is derived from the runs."
-        )

@@ -76,6 +76,9 @@ class Ref(NamedTuple):
         return Ref(self.variable, self.lag + steps)
 
 
+Given = Iterable[Variable | Ref] | Variable | Ref
+
+
 @dataclass(frozen=True, eq=False, init=False, repr=False)
 class Discrete(Variable):
     """A variable with finitely many states.
@@ -199,6 +202,31 @@ def is_derived(variable: Variable) -> bool:
     return isinstance(variable, Counter) and not variable.hidden
 
 
+def ran_out_state(gate: Variable) -> int:
+    """The state in which a counter, or a two-state variable that a Hold waits on, has run out."""
+    return 0 if isinstance(gate, Counter) else 1
+
+
+def as_refs(child: Variable, given: Given) -> tuple[Ref, ...]:
+    """A user's `given` as distinct references."""
+    single = isinstance(given, Variable | Ref | str) or not isinstance(given, Iterable)
+    listed: list[Any] = [given] if single else list(given)  # type: ignore[arg-type]
+    refs = tuple(Ref(parent) if isinstance(parent, Variable) else parent for parent in listed)
+    for position, ref in enumerate(refs):
+        if not isinstance(ref, Ref):
+            raise DeclarationError(
+                f"The parents of {child.name!r} must be variables, `v.prev` or `v.lag(k)`, and "
+                f"{ref!r} is none of them."
+            )
+        if ref in refs[:position]:
+            raise DeclarationError(f"{ref!r} is given twice for {child.name!r}. List it once.")
+        if ref == Ref(child):
+            raise DeclarationError(
+                f"There is a cycle within a step: {child.name!r} is its own parent. Use `.prev`."
+            )
+    return refs
+
+
 def state_values(variable: Variable) -> list[Label]:
     """What users call each state or channel: its label, its steps left, or its position."""
     first = int(isinstance(variable, Counter))
@@ -212,6 +240,13 @@ def whole_number(value: Any, what: str, least: int, most: int | None = None) -> 
     if most is not None and int(value) > most:
         raise TooLargeError(f"{what} is {int(value):,}; the limit is {most:,}.")
     return int(value)
+
+
+def non_negative(value: float, title: str) -> float:
+    """Check a user's hyperparameter."""
+    if not isinstance(value, int | float | np.number) or not 0 <= value < np.inf:
+        raise DeclarationError(f"{title} must be a finite number of 0 or more, not {value!r}.")
+    return float(value)
 
 
 def _flag(name: str, flag: str, value: Any) -> bool:

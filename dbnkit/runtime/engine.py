@@ -23,8 +23,8 @@ from dbnkit.cpds.parametrised import hold_still
 from dbnkit.errors import DataError, DeclarationError
 from dbnkit.network.dbn import DBN
 from dbnkit.network.factors import Axes, Pattern
-from dbnkit.network.observations import Observations, has_gaps, length, runs_end
-from dbnkit.network.values import Columns
+from dbnkit.network.observations import Observations, length, runs_end
+from dbnkit.network.values import Columns, has_gaps
 from dbnkit.network.variables import Continuous, Variable, is_derived
 from dbnkit.runtime.backends import Backend, Job, choose_route, compiles_kalman
 from dbnkit.runtime.batch import Batch

@@ -13,9 +13,8 @@ from dbnkit.cpds.runs.sampling import draw_rest
 from dbnkit.errors import DataError, TooLargeError
 from dbnkit.network import randomness
 from dbnkit.network.dbn import DBN
-from dbnkit.network.observations import has_gaps
 from dbnkit.network.soft import Likelihoods
-from dbnkit.network.values import MISSING, Columns, decode, encode, encode_static, find
+from dbnkit.network.values import MISSING, Columns, decode, encode, encode_static, find, has_gaps
 from dbnkit.network.variables import Continuous, Ref, Variable, is_derived
 from dbnkit.runtime import backends, queries
 from dbnkit.runtime.engine import Engine

@@ -14,8 +14,8 @@ from torch import Tensor
 from dbnkit.cpds.special import readable
 from dbnkit.errors import DataError, DeclarationError
 from dbnkit.network.factors import Axes
-from dbnkit.network.observations import Observations, has_gaps
-from dbnkit.network.values import Columns, decode, missing_value
+from dbnkit.network.observations import Observations
+from dbnkit.network.values import Columns, decode, has_gaps, missing_value
 from dbnkit.network.variables import Counter, Ref, Variable, is_derived
 from dbnkit.runtime import backends, decoding
 from dbnkit.runtime import inference as inferences

@@ -10,7 +10,7 @@ from sklearn.linear_model import LogisticRegression
 import dbnkit as dk
 from dbnkit.cpds.regression.tsqr import weighted_root
 from dbnkit.learning.training_set import TrainingSet
-from dbnkit.network.values import check_data
+from dbnkit.network.checking import check_data
 from tests.networks import covariances, randomise
 
 SEEN, OTHER = dk.Discrete("seen", 3), dk.Discrete("other", 3)

@@ -14,8 +14,8 @@ from dbnkit.learning import clusters, sampling, search
 from dbnkit.learning.relabel import Relabeller
 from dbnkit.learning.surrogate import Surrogate
 from dbnkit.models import hamilton, hmm
+from dbnkit.network.checking import check_data
 from dbnkit.network.observations import Observations
-from dbnkit.network.values import check_data
 from tests.runtime.test_numbers import agreement, two_regimes
 
 QUICK = ("hmm", "sms_var", "ring")

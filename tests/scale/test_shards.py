@@ -10,7 +10,7 @@ import dbnkit as dk
 from dbnkit import models
 from dbnkit.learning import batch_cache
 from dbnkit.learning.training_set import TrainingSet
-from dbnkit.network.values import check_data
+from dbnkit.network.checking import check_data
 from dbnkit.shards import cut, divide
 from tests.scale.fleets import TIGHT, assert_same_fit, blank, flights
 

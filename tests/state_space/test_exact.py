@@ -9,7 +9,7 @@ import torch
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from dbnkit.network.values import check_data
+from dbnkit.network.checking import check_data
 from dbnkit.runtime import backends
 from dbnkit.runtime.state_space import alike
 from tests.conftest import use_backend

@@ -29,8 +29,9 @@ from dbnkit.cpds.hold import Hold
 from dbnkit.data import Sequences
 from dbnkit.errors import DeclarationError
 from dbnkit.model import Model
+from dbnkit.network.checking import check_data
 from dbnkit.network.dbn import DBN
-from dbnkit.network.values import Columns, check_data
+from dbnkit.network.values import Columns
 from dbnkit.network.variables import Continuous, Counter, Discrete
 
 # A phase is worth having if it gets this many steps for each coefficient of its VAR.

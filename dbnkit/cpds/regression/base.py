@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dbnkit.cpds.base import CPD, Given, Summary, non_negative
+from dbnkit.cpds.base import CPD, Summary
 from dbnkit.cpds.parameters.constrained import Constant, Constrained, Covariance
 from dbnkit.cpds.parameters.directions import free_directions
 from dbnkit.cpds.parameters.semidefinite import Semidefinite
@@ -24,7 +24,7 @@ from dbnkit.cpds.special import like
 from dbnkit.errors import DeclarationError
 from dbnkit.network.factors import Factor, Gated, Pattern, Table
 from dbnkit.network.observations import Rows
-from dbnkit.network.variables import Continuous, Ref, state_values
+from dbnkit.network.variables import Continuous, Given, Ref, non_negative, state_values
 
 NOISES = ("full", "diagonal", "tied", "identity")
 FLOOR = 1e-9
