@@ -10,8 +10,9 @@ import torch
 from torch import Tensor
 
 from dbnkit.cpds.parameters.constrained import Constant, Constrained, Positive
-from dbnkit.cpds.regression.base import FLOOR, RIDGE, Regression
+from dbnkit.cpds.regression.base import FLOOR, RIDGE
 from dbnkit.cpds.regression.densities import Sufficient
+from dbnkit.cpds.regression.least_squares import LeastSquares
 from dbnkit.cpds.samplers import Linear
 from dbnkit.cpds.special import like
 from dbnkit.errors import DeclarationError
@@ -20,7 +21,7 @@ from dbnkit.network.variables import MAX_LAG, Continuous, Given, Ref, non_negati
 MOST_DOF = 1e6  # where a t cannot be told from a normal
 
 
-class VARGaussian(Regression):
+class VARGaussian(LeastSquares):
     """y[t] ~ N(`bias[s]` + `weights[s]` @ [y[t-1], ..., y[t-order], x], `covariance[s]`).
 
     Here s is the state of the discrete parents, and x joins the channels of the continuous ones.
@@ -208,7 +209,7 @@ class VARStudent(VARGaussian):
     def _dof(self) -> Tensor:
         return self.constrained("dof")().reshape(-1).clamp_max(MOST_DOF)
 
-    def _log_radial(self, distances: Tensor, channels: Any, state: Tensor) -> Tensor:
+    def log_radial(self, distances: Tensor, channels: Any, state: Tensor) -> Tensor:
         dof = self._dof()[state]
         power = (dof + channels) / 2
         constant = power.lgamma() - (dof / 2).lgamma() - channels / 2 * (dof * math.pi).log()

@@ -7,11 +7,12 @@ from typing import Any
 import torch
 
 from dbnkit.cpds.parameters.constrained import Constrained
-from dbnkit.cpds.regression.base import FLOOR, Regression
+from dbnkit.cpds.regression.base import FLOOR
+from dbnkit.cpds.regression.least_squares import LeastSquares
 from dbnkit.network.variables import Continuous, Given
 
 
-class Gaussian(Regression):
+class Gaussian(LeastSquares):
     """p(child | s) = N(`mean[s]`, `covariance[s]`), for s the state of the discrete parents.
 
     A missing channel is marginalised out exactly.

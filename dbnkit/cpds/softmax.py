@@ -13,7 +13,7 @@ from torch import Tensor
 from dbnkit.cpds.base import CPD
 from dbnkit.cpds.filtered import Recurrence
 from dbnkit.cpds.parameters.constrained import Constrained, Logits
-from dbnkit.cpds.parameters.directions import free_directions
+from dbnkit.cpds.parameters.predictor import free_directions
 from dbnkit.cpds.potentials import flat_state
 from dbnkit.cpds.samplers import Computed, Logistic
 from dbnkit.cpds.special import like, log_stationary

@@ -1,4 +1,5 @@
-"""Logs of tail probabilities that stay finite and differentiable far out in the tail."""
+"""What torch lacks: helpers for tensors on any device, and logs of tail probabilities that stay
+finite and differentiable far out in the tail."""
 
 from __future__ import annotations
 

@@ -6,17 +6,21 @@ A step is one standardised row z = [1, regressors, child], of length P. Each sta
 
 from __future__ import annotations
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import reduce
 from operator import add
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from dbnkit.cpds.potentials import Potential, flat_state, grid
 from dbnkit.cpds.regression.tsqr import BLOCK, tsqr, weighted_root
 from dbnkit.cpds.special import like
+from dbnkit.network.factors import Pattern
 from dbnkit.network.observations import Rows
 from dbnkit.network.values import Columns
 from dbnkit.network.variables import Ref
@@ -49,6 +53,63 @@ class Sufficient:
         self.tails[states] = other.tails
 
 
+class Switching(Potential):
+    """The table over the latent states of the parents. Steps are grouped by their observed parents,
+    so that each group can be in H states. It is computed by a `kind`: `Plain` or `Moments`."""
+
+    cpd: Regression
+
+    def __init__(
+        self, cpd: Regression, pattern: Pattern, rows: Rows, kind: Callable[..., Any]
+    ) -> None:
+        self.cpd, self.count = cpd, rows.count
+        self.complete = cpd.normal and not rows.data.gappy(cpd.child)
+        discrete = [ref for ref in cpd.given if not ref.continuous]
+        axes = pattern.axes(*discrete)
+        self.shape = tuple(map(pattern.size, axes))
+        # A state's flat index is a latent part, one for each of H entries, plus an observed part.
+        latent, observed = (
+            flat_state(
+                [grid(r, axes, pattern, rows) if (r in axes) == side else 0 for r in discrete],
+                cpd.parent_shape,
+                np.zeros(size, np.int64),
+            ).ravel()
+            for side, size in ((True, 1), (False, len(rows.steps)))
+        )
+        offsets = np.unique(observed) if len(axes) < len(discrete) else observed[:1]
+        self.groups = [
+            (rows.tensor(latent + offset), kind(cpd, rows.where(observed == offset)))
+            for offset in offsets
+        ]
+
+    def evaluate(self) -> Tensor:
+        if not self.groups:
+            return self.cpd.centre.new_zeros(*self.shape, self.count)
+        parts = (group.log_probs(states) for states, group in self.groups)
+        return reduce(add, parts).view(*self.shape, self.count)
+
+    def statistics(self, weights: Tensor) -> Sufficient:
+        count, width = math.prod(self.cpd.parent_shape), 1 + len(self.cpd.centre)
+        total = Sufficient(weights.new_zeros(count, width, width), *weights.new_zeros(2, count))
+        for states, group in self.groups:
+            total.put(states, group.statistics(states, weights.reshape(-1, self.count)))
+        return total
+
+
+class Plain:
+    """Any steps, computed from their rows, in one group for each number of gaps."""
+
+    def __init__(self, cpd: Regression, rows: Rows) -> None:
+        groups = by_gaps(cpd, rows).items()
+        self.groups = [(GappedSteps if gaps else CompleteSteps)(cpd, part) for gaps, part in groups]
+
+    def log_probs(self, states: Tensor) -> Tensor:
+        return reduce(add, (group.log_probs(states) for group in self.groups))
+
+    def statistics(self, states: Tensor, weights: Tensor) -> Sufficient:
+        return reduce(add, (group.statistics(states, weights) for group in self.groups))
+
+
 class CompleteSteps:
     """Steps with every channel present. Methods take the flat indices of H `states`."""
 
@@ -58,7 +119,7 @@ class CompleteSteps:
 
     def log_probs(self, states: Tensor) -> Tensor:
         """`[H, rows]`."""
-        log_radial = self.cpd.log_radial(self._distances(states), self.present, states)
+        log_radial = self.cpd.log_radial(self._distances(states), self.present, states[:, None])
         return self.rows.to_rows(log_radial - self.cpd.whitening()[1][states, None])
 
     def statistics(self, states: Tensor, weights: Tensor) -> Sufficient:
@@ -127,7 +188,8 @@ class GappedSteps(CompleteSteps):
 
     def log_probs(self, states: Tensor) -> Tensor:
         spread = self.gaps.spread(states)
-        log_radial = self.cpd.log_radial(self._complete(states, spread)[1], self.present, states)
+        distances = self._complete(states, spread)[1]
+        log_radial = self.cpd.log_radial(distances, self.present, states[:, None])
         log_scale = self.cpd.whitening()[1][states, None] - self.gaps.log_width(spread)
         return self.rows.to_rows(log_radial - log_scale)
 
@@ -160,20 +222,6 @@ class GappedSteps(CompleteSteps):
             shift = torch.zeros_like(residuals).scatter(-1, gaps, fills[-1]) @ of_child.mT
             distances.append((residuals + shift).square().sum(-1))
         return torch.cat(fills, 1), torch.cat(distances, 1)
-
-
-class Plain:
-    """Any steps, computed from their rows, in one group for each number of gaps."""
-
-    def __init__(self, cpd: Regression, rows: Rows) -> None:
-        groups = by_gaps(cpd, rows).items()
-        self.groups = [(GappedSteps if gaps else CompleteSteps)(cpd, part) for gaps, part in groups]
-
-    def log_probs(self, states: Tensor) -> Tensor:
-        return reduce(add, (group.log_probs(states) for group in self.groups))
-
-    def statistics(self, states: Tensor, weights: Tensor) -> Sufficient:
-        return reduce(add, (group.statistics(states, weights) for group in self.groups))
 
 
 def by_gaps(cpd: Regression, rows: Rows) -> dict[int, Rows]:
