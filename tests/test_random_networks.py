@@ -16,7 +16,7 @@ import dbnkit as dk
 from dbnkit.learning.em import learners
 from dbnkit.learning.training_set import TrainingSet
 from dbnkit.network.checking import check_data
-from dbnkit.runtime import batch, compiled
+from dbnkit.runtime import batch, loop_arrays
 from tests.enumeration import Enumeration, prefix
 from tests.networks import cases, randomise, steps_of
 from tests.twins import EXACT, cut_into
@@ -84,7 +84,7 @@ def test_blocks_and_small_chunks(case):
         if model.backend == "torch":
             cut_into(patch, 2)
         patch.setattr(batch, "CHUNK_ROWS", 3)
-        patch.setattr(compiled, "SPARSE_SHARE", 1.0)
+        patch.setattr(loop_arrays, "SPARSE_SHARE", 1.0)
         assert_offline_queries_exact(model, data, enumerate_all(net, data))
 
 

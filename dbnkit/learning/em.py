@@ -22,6 +22,7 @@ from torch import Tensor
 
 from dbnkit.cpds.base import CPD
 from dbnkit.cpds.parameters.ascent import ascend
+from dbnkit.cpds.parameters.snapshot import Snapshot
 from dbnkit.cpds.parametrised import parameters_fixed
 from dbnkit.learning.report import FitReport
 from dbnkit.network.dbn import DBN
@@ -105,6 +106,15 @@ def m_step(statistics: Statistics, steps: int = 10) -> None:
             return torch.stack(parts).sum()
 
         ascend(q, list(free.values()), steps)
+
+
+def next_or_undo(estimates: Iterator[Estimate], net: DBN, least: float) -> tuple[Estimate, bool]:
+    """The next estimate, and whether its objective fell below `least`. If so, the network is put
+    back as it was, and the estimates must not be asked for more."""
+    before, reached = Snapshot(net), next(estimates)
+    if fell := not reached.objective >= least:
+        before.restore(net)
+    return reached, fell
 
 
 def accumulate(total: Statistics, cpd: CPD, statistics: Any) -> None:

@@ -20,10 +20,10 @@ from dbnkit.cpds.parameters.constrained import Constrained, as_tensor
 from dbnkit.cpds.parameters.snapshot import Snapshot
 from dbnkit.errors import DataError, DbnkitWarning, DeclarationError
 from dbnkit.learning.distributed import DistributedTrainingSet
-from dbnkit.learning.em import Estimate, Method, Statistics, iterate, learners, m_step
+from dbnkit.learning.em import Estimate, Method, Statistics, iterate, learners, m_step, next_or_undo
 from dbnkit.learning.guesses import is_ordered
 from dbnkit.learning.initialise import Initialiser, is_open
-from dbnkit.learning.report import FitReport, Start, Stop
+from dbnkit.learning.report import FitReport, Start
 from dbnkit.learning.sampling import sample_of
 from dbnkit.learning.search import SAME, Search
 from dbnkit.learning.state_space import climbing
@@ -205,26 +205,23 @@ class _Fit:
         turns = 0 if start.stop else self.max_iter - len(start.history)
         estimates = self.iterate(self.training_set, self.cpds, list(self.fitted_once), turns)
         kept = next(estimates)
+        rounding = 1e-9 if self.whole.engine.dtype == torch.float64 else 1e-5
         while not start.stop and len(start.history) < self.max_iter:
             if self.checkpoint:
                 self.checkpoint.note(attempt, start)
-            before, reached = Snapshot(self.net), next(estimates)
+            least = kept.objective - rounding * (abs(kept.objective) + self.steps)
+            reached, fell = next_or_undo(estimates, self.net, least)
             start.history.append(reached.objective)
-            start.stop = self._stop(kept.objective, start.history)
             self.bar.set_postfix_str(f"objective {reached.objective:,.2f}", refresh=False)
             self.bar.update()
-            if start.stop == "decreased":
-                before.restore(self.net)
-            else:
-                kept = reached._replace(statistics=reached.statistics or kept.statistics)
+            if fell:
+                start.stop = "decreased"
+                break
+            gain = reached.objective - kept.objective
+            if self.tol is not None and gain <= self.tol * self.steps and len(start.history) > 1:
+                start.stop = "converged"
+            kept = reached._replace(statistics=reached.statistics or kept.statistics)
         start.stop = start.stop or "max_iter"
         if self.checkpoint:
             self.checkpoint.note(attempt, start)
         return kept
-
-    def _stop(self, before: float, history: list[float]) -> Stop | None:
-        rounding = 1e-9 if self.training_set.engine.dtype == torch.float64 else 1e-5
-        if not (gain := history[-1] - before) >= -rounding * (abs(before) + self.steps):
-            return "decreased"
-        small = self.tol is not None and gain <= self.tol * self.steps
-        return "converged" if small and len(history) > 1 else None

@@ -1,7 +1,16 @@
 """Forward-backward and backtracking through generated loops: the fast twin of `Trellis`.
 
-torch still computes the tables. This module lays them out row by row, calls the loops on as many
-threads as torch may use, and hands back tensors. The loops always work in float64.
+Read `forward_backward.py` first, and the loops themselves at the top of `codegen/numba_source.py`.
+torch still computes the tables. This module lays them out with `loop_arrays.py`, calls the loops on
+as many threads as torch may use, and hands back tensors. The loops always work in float64.
+
+Sums are quicker on plain probabilities than on logs, so the forward pass has up to two tries:
+
+1. All sequences run on plain probabilities. The loop marks any that may have lost a faint path.
+2. Those run again on logs. So do all, without a first try, if logs or maxima are asked for.
+
+Both tries fill the same arrays, so some of their rows hold probabilities and others logs. The way
+back repeats each try on the sequences that it settled, and `_logs` evens out whatever leaves here.
 """
 
 from __future__ import annotations
@@ -10,32 +19,32 @@ import math
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
-from weakref import WeakKeyDictionary
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from dbnkit.compiler.codegen import native, numba_source
-from dbnkit.compiler.codegen.nests import LOGS, MAXIMA, PLAIN, Arithmetic, in_memory
+from dbnkit.compiler.codegen.nests import LOGS, MAXIMA, PLAIN, Arithmetic
 from dbnkit.compiler.codegen.numba_source import Kernel
 from dbnkit.compiler.program import Program, Query
-from dbnkit.compiler.step import Step
 from dbnkit.network.factors import Axes, Table
 from dbnkit.network.observations import NO_ROWS
 from dbnkit.runtime.batch import Chunk, EndToEnd, Segment, Values, cast
+from dbnkit.runtime.loop_arrays import from_rows, nonzero_entries, to_rows
 from dbnkit.runtime.semirings import MaxProduct, Semiring, exp_
 
 # Starting a thread pays if it gets about this many multiply-adds.
 THREAD_WORK = 2**19
-# A table is run through as a list if at most this share of its entries are not zero.
-SPARSE_SHARE = 0.2
-
-_STORAGE: WeakKeyDictionary[Step, dict[Axes, tuple]] = WeakKeyDictionary()
 
 
-class _Part(NamedTuple):
-    """The sequences that are done in one arithmetic, and the tables in that arithmetic."""
+class _Try(NamedTuple):
+    """The `sequences` that are settled in one `arithmetic`, and what its loops read.
+
+    Attributes:
+        first: The alpha with which each sequence enters, in that arithmetic.
+        arrays: The tables in it, and then the non-zero entries of the `sparse` ones.
+    """
 
     arithmetic: Arithmetic
     sequences: np.ndarray
@@ -45,10 +54,14 @@ class _Part(NamedTuple):
 
 
 class CompiledTrellis:
-    """Filters a segment, from the `alpha` with which each sequence enters it.
+    """Filters a segment, from the `alpha` with which each sequence enters it. Each method is that
+    of `Trellis`.
 
-    Unless `logs` are asked for, sums are tried on plain probabilities. A sequence for which that
-    cannot be shown to be exact is done again in logs. Each method is that of `Trellis`.
+    Attributes:
+        first: `[sequences, incoming states]`, that alpha as logs.
+        alphas, scales: `[rows, outgoing states]` and `[rows]`: alpha[t] and c[t].
+        peaks: `[rows]`, the logs that were taken out of each row's tables, lest they underflow.
+        plain: `[sequences]`, whose rows of `alphas` and `scales` hold plain probabilities.
     """
 
     def __init__(
@@ -58,36 +71,38 @@ class CompiledTrellis:
         self.segment, self.semiring, self.values = segment, semiring, values
         self.program, self.step = segment.program, segment.program.step
         self.offsets = segment.layout.offsets
+        self.lengths = self.offsets[1:] - self.offsets[:-1]
         self.first = to_rows(self.step, self.step.incoming, alpha)
         self.alphas = np.empty((self.offsets[-1], self.program.states))
         self.scales, self.peaks = np.empty(len(self.alphas)), np.zeros(len(self.alphas))
 
         exact = MAXIMA if isinstance(semiring, MaxProduct) else LOGS
-        self.parts, self.plain = [], np.zeros(len(self.first), bool)
+        self.tries, self.plain = [], np.zeros(len(self.first), bool)
         if exact is LOGS and not logs and "scale" in self.program.passes:
             tried = self._filter(PLAIN, np.arange(len(self.first)))
-            self.plain = self.scales[self.offsets[:-1]] >= 0
+            self.plain = self.scales[self.offsets[:-1]] >= 0  # the loop's mark is a first c of -1
             if self.plain.any():
-                self.parts.append(tried._replace(sequences=np.flatnonzero(self.plain)))
+                self.tries.append(tried._replace(sequences=np.flatnonzero(self.plain)))
         if not self.plain.all():
-            self.parts.append(self._filter(exact, np.flatnonzero(~self.plain)))
-        self._plain_rows = np.repeat(self.plain, self.offsets[1:] - self.offsets[:-1])
+            self.tries.append(self._filter(exact, np.flatnonzero(~self.plain)))
+        self._plain_rows = self.plain.repeat(self.lengths)
         self._log_scales = _logs(self.scales.copy(), self._plain_rows) + self.peaks
 
     def backward(
         self, beta: Tensor, queries: Sequence[Query], weights: Tensor | None, logs: bool
     ) -> tuple[list[dict[Query, Tensor]], Tensor]:
         betas, axes = self._entering(beta), [q.axes if isinstance(q, Table) else q for q in queries]
+        # A shared table's counts have one row for each sequence, to which the loop adds.
         pooled = [isinstance(query, Table) and query.shared for query in queries]
         outputs = [
             np.empty((len(self.first if pool else self.alphas), math.prod(self.step.shape(refs))))
             for refs, pool in zip(axes, pooled, strict=True)
         ]
-        for part in self.parts:
+        for tried in self.tries:
             for output in (output for output, pool in zip(outputs, pooled, strict=True) if pool):
-                output[part.sequences] = float(part.arithmetic.zero)
-            kernel = numba_source.backward(self.program, queries, part.arithmetic, part.sparse)
-            self._run(kernel, part, part.first, self.alphas, self.scales, betas, *outputs)
+                output[tried.sequences] = float(tried.arithmetic.zero)
+            kernel = numba_source.backward(self.program, queries, tried.arithmetic, tried.sparse)
+            self._run(kernel, tried, tried.first, self.alphas, self.scales, betas, *outputs)
 
         found: list[dict[Query, Tensor]] = [{} for _ in self.segment.chunks]
         for query, refs, pool, output in zip(queries, axes, pooled, outputs, strict=True):
@@ -106,12 +121,13 @@ class CompiledTrellis:
     def backtrack(self, last: Tensor, uniforms: Tensor | None) -> tuple[Tensor, Tensor]:
         """See `decoding.backtrack`."""
         messages, path = self._entering(last), np.empty(len(self.alphas), np.int64)
+        # States are tried in torch's order, so that ties and draws agree between the back ends.
         places = from_rows(self.step, self.step.outgoing, np.arange(self.program.states)[None])
         order = places.numpy().flatten()
         chances = np.empty(0) if uniforms is None else uniforms.numpy()
-        for part in self.parts:
-            kernel = numba_source.backtrack(self.program, part.arithmetic, part.sparse)
-            self._run(kernel, part, self.alphas, messages, order, chances, path)
+        for tried in self.tries:
+            kernel = numba_source.backtrack(self.program, tried.arithmetic, tried.sparse)
+            self._run(kernel, tried, self.alphas, messages, order, chances, path)
         return torch.from_numpy(path), self._leaving(messages)
 
     def before(self, chunk: Chunk) -> Tensor:
@@ -137,23 +153,25 @@ class CompiledTrellis:
     def log_likelihood(self) -> Tensor:
         return torch.from_numpy(np.add.reduceat(self._log_scales, self.offsets[:-1]))
 
-    def _filter(self, arithmetic: Arithmetic, sequences: np.ndarray) -> _Part:
+    def _filter(self, arithmetic: Arithmetic, sequences: np.ndarray) -> _Try:
+        """Run the forward loop on some sequences, which fills in their rows."""
         self.peaks[:] = 0.0
         arrays = {table: self._load(table, arithmetic is PLAIN) for table in self.program.tables}
         listed = nonzero_entries(self.program, arrays, arithmetic)
         first = np.exp(self.first) if arithmetic is PLAIN else self.first
-        part = _Part(
+        tried = _Try(
             arithmetic, sequences, first, [*arrays.values(), *listed.values()], tuple(listed)
         )
-        kernel = numba_source.forward(self.program, arithmetic, part.sparse)
-        self._run(kernel, part, first, self.alphas, self.scales)
-        return part
+        kernel = numba_source.forward(self.program, arithmetic, tried.sparse)
+        self._run(kernel, tried, first, self.alphas, self.scales)
+        return tried
 
     def _load(self, table: Table, plain: bool) -> np.ndarray:
-        """A table as `[rows, entries]`. One that multiplies the whole step gives up its peak."""
+        """A table as `[rows, entries]`. One that multiplies the whole step gives up its largest log
+        to `peaks`. So does any NaN, which a maximum in the loop would pass over."""
         if table.shared:
             array = to_rows(self.step, table.axes, self.values[self.segment.shared[table]])
-            if np.isnan(array.max()):  # which a maximum would pass over
+            if np.isnan(array.max()):
                 self.peaks += np.nan
             return np.exp(array) if plain and table.real else array
         shape = self.step.shape(table.axes)
@@ -171,14 +189,14 @@ class CompiledTrellis:
                 exp_(torch.from_numpy(rows))
         return array
 
-    def _run(self, kernel: Kernel, part: _Part, *arrays: np.ndarray) -> None:
+    def _run(self, kernel: Kernel, tried: _Try, *arrays: np.ndarray) -> None:
         def run(share: slice) -> None:
-            sequences = part.sequences[share]
-            given = [sequences, np.empty(kernel.scratch), self.offsets, *arrays, *part.arrays]
-            native.run(kernel.source, len(sequences), *given, reorder=part.arithmetic is PLAIN)
+            sequences = tried.sequences[share]
+            given = [sequences, np.empty(kernel.scratch), self.offsets, *arrays, *tried.arrays]
+            native.run(kernel.source, len(sequences), *given, reorder=tried.arithmetic is PLAIN)
 
-        lengths = (self.offsets[1:] - self.offsets[:-1])[part.sequences]
-        on_threads(run, lengths, len(self.alphas) * self.program.forward.operations)
+        work = len(self.alphas) * self.program.forward.operations
+        on_threads(run, self.lengths[tried.sequences], work)
 
     def _entering(self, message: Tensor) -> np.ndarray:
         """Room for each sequence's message on its way back, which starts from this one."""
@@ -188,6 +206,7 @@ class CompiledTrellis:
         return room
 
     def _leaving(self, room: np.ndarray) -> Tensor:
+        """The message that the loop left there, for the segment before."""
         logs = _logs(room[:, : self.first.shape[1]].copy(), self.plain)
         return from_rows(self.step, self.step.incoming, logs)
 
@@ -226,46 +245,6 @@ def source(program: Program) -> str:
         numba_source.backtrack(program, MAXIMA, sparse),
     ]
     return "\n\n".join([numba_source.PREAMBLE, *(kernel.source for kernel in kernels)])
-
-
-def to_rows(step: Step, axes: Axes, table: Tensor) -> np.ndarray:
-    """A tensor `[*axes, rows]` as the array `[rows, entries]` that a loop reads."""
-    array = table.numpy().transpose(_storage(step, axes)[1])
-    kind = float if array.dtype.kind == "f" else np.int64
-    return np.ascontiguousarray(array, kind).reshape(len(array), -1)
-
-
-def from_rows(step: Step, axes: Axes, rows: np.ndarray) -> Tensor:
-    """The reverse, as a view."""
-    shape, _, order = _storage(step, axes)
-    return torch.from_numpy(rows.reshape(len(rows), *shape).transpose(order))
-
-
-def _storage(step: Step, axes: Axes) -> tuple[tuple[int, ...], list[int], list[int]]:
-    """The shape of a stored row, the order of a tensor's dimensions in memory, and its inverse."""
-    if len(axes) == 1:
-        return (step.pattern.size(axes[0]),), [1, 0], [1, 0]
-    if axes not in (known := _STORAGE.setdefault(step, {})):
-        stored = in_memory(axes, step.pattern.size)
-        order = [len(axes), *map(axes.index, stored)]
-        known[axes] = step.shape(stored), order, np.argsort(order).tolist()
-    return known[axes]
-
-
-def nonzero_entries(
-    program: Program, arrays: dict[Table, np.ndarray], arithmetic: Arithmetic
-) -> dict[Table, np.ndarray]:
-    """For each shared table that is mostly zeros, the list that a `Kernel` takes."""
-    listed, step = {}, program.step
-    for table, array in arrays.items():
-        if table.shared and table.real and len(table.axes) > 1 and "sparse" in program.passes:
-            used = array != float(arithmetic.zero)
-            if np.count_nonzero(used) <= SPARSE_SHARE * used.size:
-                found = np.argwhere(
-                    used.reshape(step.shape(in_memory(table.axes, step.pattern.size)))
-                )
-                listed[table] = np.append(len(found), found)
-    return listed
 
 
 def _convert(

@@ -24,8 +24,8 @@ from dbnkit.network.soft import Likelihoods
 from dbnkit.network.variables import Continuous, Variable
 from dbnkit.runtime.backends import STREAM, STREAM_STEPS, choose_route
 from dbnkit.runtime.batch import cast
-from dbnkit.runtime.compiled import from_rows, nonzero_entries, to_rows
 from dbnkit.runtime.engine import Engine
+from dbnkit.runtime.loop_arrays import from_rows, nonzero_entries, to_rows
 
 MOST_REMEMBERED = 4096
 

@@ -11,6 +11,7 @@ import torch
 
 from dbnkit.cpds.parameters import frozen
 from dbnkit.cpds.parameters.constrained import Constrained
+from dbnkit.cpds.parameters.snapshot import Snapshot
 from dbnkit.errors import ModelFileError
 from dbnkit.network.dbn import DBN
 
@@ -19,7 +20,7 @@ def capture(net: DBN) -> dict[str, Any]:
     modules = net.named_modules(remove_duplicate=False)
     declared = {path: module for path, module in modules if isinstance(module, Constrained)}
     parameters = dict(net.named_parameters(remove_duplicate=False))
-    values = {path: value.cpu().numpy().copy() for path, value in net.state_dict().items()}
+    values = Snapshot(net).as_arrays(net)
     if fault := _not_a_number(net, values):
         raise ModelFileError(f"The model cannot be saved: {fault}. Set its values, or fit it anew.")
     whole = [path for path, parameter in parameters.items() if not parameter.requires_grad]
@@ -53,7 +54,7 @@ def restore(net: DBN, state: dict[str, Any]) -> None:
             parameter.tie()
     net.double()
     frozen.make_room(net, values)
-    net.load_state_dict(values)
+    net.load_state_dict(values)  # which refuses a wrong name or shape, as a file may have
     for path, parameter in net.named_parameters(remove_duplicate=False):
         parameter.requires_grad_(path not in state["frozen"])
     for path, module in net.named_modules(remove_duplicate=False):

@@ -6,6 +6,7 @@ import copy
 from collections.abc import Iterator
 from typing import Any, TypeVar
 
+import numpy as np
 import torch
 from torch.nn import Module, Parameter
 
@@ -31,11 +32,19 @@ class Snapshot:
 
     def as_copy_of(self, net: Net) -> Net:
         """A new network that holds them, and needs no gradients."""
+        return copy.deepcopy(net, self._copies(net))
+
+    def as_arrays(self, net: Module) -> dict[str, np.ndarray]:
+        """Those that a file holds, under their paths in that network's state dictionary."""
+        copies, named = self._copies(net), net.state_dict(keep_vars=True)
+        return {path: copies.get(id(x), x).numpy(force=True) for path, x in named.items()}
+
+    def _copies(self, net: Module) -> dict[int, Any]:
+        """What takes the place of each of the network's tensors, by its id."""
         pairs = zip(_tensors(net), self._values, strict=True)
-        copies = {
+        return {
             id(x): Parameter(v, False) if isinstance(x, Parameter) else v for (*_, x), v in pairs
         }
-        return copy.deepcopy(net, copies)
 
 
 def _tensors(net: Module) -> Iterator[tuple[dict[str, Any], str, Any]]:

@@ -15,7 +15,6 @@ from torch import Tensor
 
 from dbnkit.compiler.gaussian import StateSpace
 from dbnkit.cpds.base import CPD
-from dbnkit.cpds.parameters.snapshot import Snapshot
 from dbnkit.cpds.regression.initial import StationaryGaussian
 from dbnkit.errors import DbnkitError
 from dbnkit.learning import em
@@ -44,11 +43,8 @@ def cautious_em(data: Any, cpds: list[CPD], fitted: list[CPD], turns: int) -> It
     yield kept
     for _ in range(turns):
         if not stuck:
-            before, reached = Snapshot(net), next(estimates)
-            if stuck := reached.objective < kept.objective:
-                before.restore(net)
-            else:
-                kept = reached
+            reached, stuck = em.next_or_undo(estimates, net, kept.objective)
+            kept = kept if stuck else reached
         yield kept
 
 

@@ -17,7 +17,8 @@ from dbnkit.compiler.program import Program
 from dbnkit.cpds.parameters.semidefinite import ROUNDING
 from dbnkit.network.factors import Table
 from dbnkit.runtime.batch import Segment
-from dbnkit.runtime.compiled import on_threads, to_rows
+from dbnkit.runtime.compiled import on_threads
+from dbnkit.runtime.loop_arrays import to_rows
 from dbnkit.runtime.state_space.kalman import AGREEMENT, KNOWN, Affine
 from dbnkit.runtime.state_space.kim import Mixtures
 from dbnkit.runtime.state_space.system import Series, System
