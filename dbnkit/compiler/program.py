@@ -93,14 +93,8 @@ class Program:
 
     def forward_with(self, keep: Axes) -> Function:
         """`forward`, and as a second result the step's marginal over `keep`."""
-        alpha, wanted = Message("alpha", self.step.incoming), (self.step.outgoing, keep)
-
-        def results(schedule: Scheduler) -> list[tuple[Op, Axes]]:
-            return [(schedule.marginal([alpha, *self.step.factors], axes), axes) for axes in wanted]
-
-        if (key := ("forward_with", keep)) not in self._functions:
-            self._functions[key] = self._function("forward", self.forward.purpose, [alpha], results)
-        return self._functions[key]
+        alpha = Message("alpha", self.step.incoming)
+        return self._marginal("forward", self.forward.purpose, [alpha], self.step.outgoing, keep)
 
     @cached_property
     def transfer(self) -> Function:
@@ -157,11 +151,13 @@ class Program:
                 "Use fewer chains, states or lags, or raise `memory_limit` in compile."
             )
 
-    def _marginal(self, name: str, purpose: str, messages: list[Message], keep: Axes) -> Function:
+    def _marginal(self, name: str, purpose: str, messages: list[Message], *kept: Axes) -> Function:
         def results(schedule: Scheduler) -> list[tuple[Op, Axes]]:
-            return [(schedule.marginal([*messages, *self.step.factors], keep), keep)]
+            return [
+                (schedule.marginal([*messages, *self.step.factors], keep), keep) for keep in kept
+            ]
 
-        key = (name, keep, *(message.axes for message in messages))
+        key = (name, kept, *(message.axes for message in messages))
         if key not in self._functions:
             self._functions[key] = self._function(name, purpose, messages, results)
         return self._functions[key]

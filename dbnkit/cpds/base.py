@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,8 +13,8 @@ from torch import Tensor
 from dbnkit.cpds.guarded_names import GuardedNames
 from dbnkit.cpds.parameters.constrained import Constrained
 from dbnkit.cpds.parametrised import Parametrised
-from dbnkit.cpds.potentials import Density, Potential, flat_state, weighted_sum
-from dbnkit.cpds.samplers import Custom, Sampler
+from dbnkit.cpds.potentials import Density, Potential, weighted_sum
+from dbnkit.cpds.samplers import Callback, Sampler
 from dbnkit.errors import DbnkitWarning, DeclarationError, TooLargeError
 from dbnkit.network.factors import Factor, Gated, Pattern, Table, only_where
 from dbnkit.network.observations import Rows
@@ -167,8 +166,15 @@ class CPD(GuardedNames):
         """What draws the child at `time`, in a simulation of at most so many `steps`."""
         if self.opening and time < self.order:
             return self.opening.sampler(time, steps)
-        own = type(self).sample is not CPD.sample
-        return Custom(self.parents, self.sample) if own else self._sampler()
+        if type(self).sample is CPD.sample:
+            return self._sampler()
+
+        def own(uniforms: Tensor, *parents: Tensor) -> Tensor:  # which makes its own noise
+            return (
+                self.sample(*parents) if parents else torch.stack([self.sample() for _ in uniforms])
+            )
+
+        return Callback(self.parents, own)
 
     def expected_log_prob(self, statistics: Any) -> Tensor:
         """The part of EM's lower bound that depends on the parameters."""
@@ -273,16 +279,6 @@ class CPD(GuardedNames):
                 "discrete child with a lagged parent. Leave it out."
             )
         return None
-
-    def _state_and_inputs(self, given: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
-        """From the values of `given`: the flat state of the discrete ones, `[...]`, and the joined
-        channels of the continuous ones, `[..., channels]`."""
-        paired, zero = list(zip(self.given, given, strict=True)), self.centre.new_zeros(())
-        states = [value for ref, value in paired if not ref.continuous]
-        channels = [value for ref, value in paired if ref.continuous] or [zero.new_zeros(0)]
-        leading = torch.broadcast_shapes(*(each.shape[:-1] for each in channels))
-        inputs = torch.cat([each.expand(*leading, -1) for each in channels], -1)
-        return flat_state(states, self.parent_shape, zero.long()), inputs
 
     def _same_step_parents(self) -> list[Ref]:
         return [ref for ref in self.given if not ref.lag and not ref.continuous]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import Any
 
@@ -16,7 +16,8 @@ from dbnkit.cpds.base import CPD, Summary
 from dbnkit.cpds.glm_families import FAMILIES
 from dbnkit.cpds.parameters.constrained import Constant, Constrained, Scalar, as_tensor
 from dbnkit.cpds.parameters.predictor import Examples, Predictor
-from dbnkit.cpds.samplers import Seeded
+from dbnkit.cpds.potentials import flat_state
+from dbnkit.cpds.samplers import Callback
 from dbnkit.errors import DataError, DeclarationError
 from dbnkit.network.variables import Continuous, Discrete, Given, non_negative
 
@@ -143,6 +144,16 @@ class GLM(CPD):
             self.ridge,
         )
 
+    def _state_and_inputs(self, given: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
+        """From the values of `given`: the flat state of the discrete ones, `[...]`, and the joined
+        channels of the continuous ones, `[..., channels]`."""
+        paired, zero = list(zip(self.given, given, strict=True)), self.centre.new_zeros(())
+        states = [value for ref, value in paired if not ref.continuous]
+        channels = [value for ref, value in paired if ref.continuous] or [zero.new_zeros(0)]
+        leading = torch.broadcast_shapes(*(each.shape[:-1] for each in channels))
+        inputs = torch.cat([each.expand(*leading, -1) for each in channels], -1)
+        return flat_state(states, self.parent_shape, zero.long()), inputs
+
     def _arguments_at(self, parents: tuple[Tensor, ...]) -> list[Tensor]:
         predictor, (state, inputs) = self._predictor, self._state_and_inputs(parents)
         return predictor.arguments(predictor.coefficients()[state], predictor.standardise(inputs))
@@ -186,10 +197,11 @@ class GLM(CPD):
                     each, inputs, weights[:, None] * valid, partial(self._log_prob, value)
                 )
 
-    def _sampler(self) -> Seeded:
-        return Seeded(self.parents, self._draw)
+    def _sampler(self) -> Callback:
+        return Callback(self.parents, self._draw)
 
-    def _draw(self, rng: np.random.Generator, shape: torch.Size, *parents: Tensor) -> Tensor:
+    def _draw(self, uniforms: Tensor, *parents: Tensor) -> Tensor:
+        rng, shape = np.random.default_rng(int(uniforms.flatten()[0] * 2**53)), uniforms.shape
         arguments = self._on_host(parents)
         arguments["eta"] = eta = np.broadcast_to(arguments["eta"], (*shape, self.child.size))
         try:

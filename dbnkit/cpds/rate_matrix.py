@@ -13,7 +13,7 @@ from dbnkit.cpds.base import CPD, Summary
 from dbnkit.cpds.categorical import WEAK_PRIOR
 from dbnkit.cpds.parameters.constrained import Positive, as_tensor
 from dbnkit.cpds.potentials import flat_state, weighted_sum
-from dbnkit.cpds.samplers import Computed
+from dbnkit.cpds.samplers import Callback
 from dbnkit.cpds.special import like, readable, safe_log
 from dbnkit.errors import DataError, DeclarationError
 from dbnkit.network.variables import Discrete, Given, non_negative
@@ -132,13 +132,13 @@ class RateMatrix(CPD):
         matrices = transition_matrices(rates.reshape(-1, size, size), times)
         return safe_log(matrices[state, which.view(elapsed.shape), given[self.child.prev], value])
 
-    def _sampler(self) -> Computed:
+    def _sampler(self) -> Callback:
         def log_probs(*parents: Tensor) -> Tensor:
             states = torch.arange(self.child.size, device=self.centre.device)
             paired = zip(self.parents, parents, strict=True)
             return self.log_prob(states, *(x.unsqueeze(-1 - ref.continuous) for ref, x in paired))
 
-        return Computed(self.parents, log_probs)
+        return Callback.of_states(self.parents, log_probs)
 
 
 def transition_matrices(rates: Tensor, times: Tensor) -> Tensor:

@@ -9,7 +9,6 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import ClassVar
 
 import numpy as np
 import torch
@@ -26,9 +25,8 @@ History = Callable[[Ref], Tensor]  # the `[...]` states or `[..., channels]` of 
 @dataclass
 class Sampler:
     """Its arrays have a first axis for the flat state s of the discrete `parents`. The channels of
-    the continuous ones, joined, are x. One that calls back into its CPD is not `compilable`."""
+    the continuous ones, joined, are x."""
 
-    compilable: ClassVar[bool] = True
     parents: tuple[Ref, ...]
 
     def noise(self, *shape: int) -> Tensor:
@@ -55,28 +53,23 @@ class Sampler:
 
 
 @dataclass
-class Custom(Sampler):
-    """A user's own `sample`, which makes its own noise."""
+class Callback(Sampler):
+    """Whatever `sample(uniforms, *parents)` returns, for one uniform number a draw. It calls back
+    into its CPD, so no loop that needs it can be compiled."""
 
-    compilable = False
     sample: Callable[..., Tensor]
 
-    def draw(self, history: History, noise: Tensor) -> Tensor:
-        if not self.parents:
-            return torch.stack([self.sample() for _ in noise])
-        return self.sample(*map(history, self.parents))
+    @classmethod
+    def of_states(cls, parents: tuple[Ref, ...], log_probs: Callable[..., Tensor]) -> Callback:
+        """A state from the law `log_probs(*parents)`, which is `[..., states]`."""
 
+        def sample(uniforms: Tensor, *values: Tensor) -> Tensor:
+            return randomness.invert(log_probs(*values).exp().expand(*uniforms.shape, -1), uniforms)
 
-@dataclass
-class Seeded(Sampler):
-    """`sample(generator, shape, *parents)`, with a NumPy generator that the noise seeds."""
-
-    compilable = False
-    sample: Callable[..., Tensor]
+        return cls(parents, sample)
 
     def draw(self, history: History, noise: Tensor) -> Tensor:
-        generator = np.random.default_rng(int(noise.flatten()[0] * 2**53))
-        return self.sample(generator, noise.shape[:-1], *map(history, self.parents))
+        return self.sample(noise[..., 0], *map(history, self.parents))
 
 
 @dataclass
@@ -118,18 +111,6 @@ class Logistic(Sampler):
     def draw(self, history: History, noise: Tensor) -> Tensor:
         logits = self.regress(self.bias, self.weights, history, self.state(history, noise))
         return randomness.invert(logits.softmax(-1), noise[..., 0])
-
-
-@dataclass
-class Computed(Sampler):
-    """A state from the law `log_probs(*parents)`, which is `[..., states]`."""
-
-    compilable = False
-    log_probs: Callable[..., Tensor]
-
-    def draw(self, history: History, noise: Tensor) -> Tensor:
-        probs = self.log_probs(*map(history, self.parents)).exp()
-        return randomness.invert(probs.expand(*noise.shape[:-1], -1), noise[..., 0])
 
 
 @dataclass
@@ -189,17 +170,6 @@ class Counting(Sampler):
         left, top = history(self.last), self.lengths.probs.shape[1] - 1
         stays = (left == top) & (noise[..., 0] < self.stay[self.state(history, noise)])
         return torch.where(left == 0, self.lengths.draw(history, noise), left - 1 + stays)
-
-
-@dataclass
-class Inverted(Sampler):
-    """Whatever `invert(uniforms, *parents)` makes of one uniform number."""
-
-    compilable = False
-    invert: Callable[..., Tensor]
-
-    def draw(self, history: History, noise: Tensor) -> Tensor:
-        return self.invert(noise[..., 0], *map(history, self.parents))
 
 
 def _apply(matrices: Tensor, state: Tensor, vectors: Tensor) -> Tensor:

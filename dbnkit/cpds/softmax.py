@@ -15,7 +15,7 @@ from dbnkit.cpds.filtered import Recurrence
 from dbnkit.cpds.parameters.constrained import Constrained, Logits
 from dbnkit.cpds.parameters.predictor import free_directions
 from dbnkit.cpds.potentials import flat_state
-from dbnkit.cpds.samplers import Computed, Logistic
+from dbnkit.cpds.samplers import Callback, Logistic
 from dbnkit.cpds.special import like, log_stationary
 from dbnkit.errors import DeclarationError
 from dbnkit.network.factors import Factor, Pattern
@@ -70,10 +70,18 @@ class Softmax(CPD):
             self.opening = StationarySoftmax(self, initial)
 
     def log_prob(self, value: Tensor, *parents: Tensor) -> Tensor:
-        return _select(self._log_probs(*self._standardised(), parents), value)
+        weights, bias = self._standardised()
+        paired = list(zip(self.parents, parents, strict=True))
+        state = tuple(each for ref, each in paired if not ref.continuous)
+        logits = bias[state]
+        if channels := [each for ref, each in paired if ref.continuous]:
+            inputs = (torch.cat(channels, -1) - self.centre) / self.scale
+            logits = logits + torch.einsum("...c,...ck->...k", inputs, weights[state])
+        return _select(logits.log_softmax(-1), value)
 
     def log_prior(self) -> Tensor:
-        return self._penalty(*self._standardised())
+        weights, bias = self._standardised()
+        return -self.ridge / 2 * (weights.square().sum() + bias.square().sum())
 
     def maximize(self, statistics: Any) -> None:
         """Newton's method for each state of the discrete parents, in standardised coordinates."""
@@ -157,18 +165,6 @@ class Softmax(CPD):
         weights = self.constrained("weights")()
         return weights * self.scale[:, None], self.constrained("bias")() + self.centre @ weights
 
-    def _penalty(self, weights: Tensor, bias: Tensor) -> Tensor:
-        return -self.ridge / 2 * (weights.square().sum() + bias.square().sum())
-
-    def _log_probs(self, weights: Tensor, bias: Tensor, parents: tuple[Tensor, ...]) -> Tensor:
-        paired = list(zip(self.parents, parents, strict=True))
-        state = tuple(value for ref, value in paired if not ref.continuous)
-        logits = bias[state]
-        if channels := [value for ref, value in paired if ref.continuous]:
-            inputs = (torch.cat(channels, -1) - self.centre) / self.scale
-            logits = logits + torch.einsum("...c,...ck->...k", inputs, weights[state])
-        return logits.log_softmax(-1)
-
 
 class StationarySoftmax(CPD):
     """The start of a chain that has been running for ever with its other parents as they are at
@@ -193,8 +189,8 @@ class StationarySoftmax(CPD):
     def locate(self, name: str) -> None:
         return None
 
-    def _sampler(self) -> Computed:
-        return Computed(self.parents, self._log_probs)
+    def _sampler(self) -> Callback:
+        return Callback.of_states(self.parents, self._log_probs)
 
     def _log_probs(self, *parents: Tensor) -> Tensor:
         paired = list(zip(self.parents, parents, strict=True))

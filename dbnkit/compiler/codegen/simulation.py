@@ -15,7 +15,7 @@ from dbnkit.network.variables import Ref, Variable
 
 def can_compile(sampler: Sampler) -> bool:
     inner = sampler.inner if isinstance(sampler, samplers.Held) else sampler
-    return inner.compilable
+    return not isinstance(inner, samplers.Callback)
 
 
 class Simulation:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from dbnkit.cpds.runs.lengths import LONGEST, Lengths
-from dbnkit.cpds.samplers import Counting, Inverted, Sampler, Tabular
+from dbnkit.cpds.samplers import Callback, Counting, Sampler, Tabular
 from dbnkit.cpds.special import readable
 from dbnkit.network import randomness
 
@@ -22,7 +22,7 @@ def counter_sampler(cpd: Countdown, time: int, steps: int) -> Sampler:
     """The last state of its table stands for all longer runs too. For an observed counter, the
     table goes on until those are negligible, or would outlast the simulation."""
     if cpd.covariates:
-        return Inverted((*cpd.given, cpd.child.prev), partial(_draw_next, cpd, time == 0))
+        return Callback((*cpd.given, cpd.child.prev), partial(_draw_next, cpd, time == 0))
     state, hidden = np.arange(np.prod(cpd.parent_shape, dtype=int)), cpd.child.hidden
     size = cpd.child.size if hidden else min(64, steps + 1)
     laws = [cpd.law, *[cpd.first_law_at()] * cpd.under_way]
