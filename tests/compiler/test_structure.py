@@ -12,9 +12,10 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import dbnkit as dk
+from dbnkit.compiler.codegen import torch_source
 from dbnkit.models import coupled_hmm, factorial_hmm, hmm, hsmm, sms_var
 from tests.enumeration import Enumeration, filtered
-from tests.networks import cases, observed, randomise, rows
+from tests.networks import cases, gallery_model, observed, randomise, rows
 from tests.test_random_networks import assert_offline_queries_exact, seeded
 
 A, B = dk.Discrete("a", 2, hidden=True), dk.Discrete("b", 3, hidden=True)
@@ -204,3 +205,11 @@ def test_bad_compile_options():
     ):
         with pytest.raises(dk.DeclarationError, match=message):
             hmm(2, 1).compile(**options)
+
+
+@pytest.mark.parametrize("name", ["hmm", "hsmm", "sms_var"])
+def test_smoothing_complete_data_needs_no_code_that_compile_has_not_emitted(name, monkeypatch):
+    model = gallery_model(name).compile(backend="torch")
+    data = observed(model.net, model.sample(2, 60, seed=0))
+    monkeypatch.setattr(torch_source, "define", lambda f: pytest.fail(f"{f.name} came late."))
+    assert model.smooth(data).log_likelihood.isfinite().all()
