@@ -2,7 +2,7 @@
 
 The *state* z[t] joins the hidden continuous variables, with as much of their past as any CPD needs.
 The *inputs* u[t] join a 1 and the observed continuous parents, and y[t] joins the observed
-children. Given the *switches*, which are the discrete parents of those CPDs,
+children. Given the *selectors*, which are the discrete parents of those CPDs,
 
     z[t] = B u[t] + A z[t-1] + noise of covariance Q
     y[t] = D u[t] + C z[t]   + noise of covariance R
@@ -46,11 +46,11 @@ class StateSpace:
         state, inputs: The references that make up z[t], and u[t] after its 1.
         spans: Each linear CPD, the initial laws too, with the steps at which it holds.
         stages: The steps at which A, B or Q change their form. The last form holds for ever.
-        states_of: For each linear CPD, its parents' flat state under each one of all the switches.
+        states_of: For each linear CPD, its parents' flat state under each one of all the selectors.
     """
 
     def __init__(self, net: DBN, memory_limit: int) -> None:
-        self.net, self.switches = net, net.switches
+        self.net, self.selectors = net, net.selectors
         involved = [getattr(cpd, "cpd", cpd) for cpd in net.ancestral() if cpd.hidden_continuous]
         linear = [cpd for cpd in involved if isinstance(cpd, Regression)]
         self.dynamics = [cpd for cpd in linear if cpd.child.hidden]
@@ -75,8 +75,8 @@ class StateSpace:
         self.stages = sorted(int(edge) for edge in edges - {math.inf})
 
         self.check_memory(memory_limit)
-        every = dict(zip(self.switches, all_states(self.switches), strict=True))
-        zero = np.zeros(math.prod(ref.variable.size for ref in self.switches), np.int64)
+        every = dict(zip(self.selectors, all_states(self.selectors), strict=True))
+        zero = np.zeros(math.prod(ref.variable.size for ref in self.selectors), np.int64)
         self.states_of = {
             cpd: flat_state([every[r] for r in cpd.given if r in every], cpd.parent_shape, zero)
             for cpd in self.spans
@@ -109,11 +109,11 @@ class StateSpace:
     def approximations(self, unknown: Collection[Variable]) -> tuple[str, ...]:
         """What is not exact when these discrete variables are unknown at some steps."""
         found = []
-        if switches := [
-            r for r in self.switches if r.variable in unknown and not r.variable.static
+        if selectors := [
+            r for r in self.selectors if r.variable in unknown and not r.variable.static
         ]:
             found.append(
-                f"Kim's filter (GPB2) keeps one normal for each state of {_listed(switches)}, and "
+                f"Kim's filter (GPB2) keeps one normal for each state of {_listed(selectors)}, and "
                 "the smoother mixes those backwards"
             )
         if self.recurrent:
@@ -127,7 +127,7 @@ class StateSpace:
         """Refuse matrices that cannot fit, together with the beliefs at so many `steps`. Returns
         the bytes of one step's."""
         size, regimes = self.size, pattern.regimes if pattern else 1
-        states = math.prod(ref.variable.size for ref in self.switches)
+        states = math.prod(ref.variable.size for ref in self.selectors)
         matrices = 24 * states * (len(self.stages) * 2 * size**2 + (size + self.channels) ** 2)
         per_step = 8 * regimes * (6 * size * (size + 1) + 2 * regimes)
         if (needed := matrices + steps * per_step) > limit:

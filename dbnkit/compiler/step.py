@@ -57,7 +57,7 @@ class Step:
 
 def build_step(net: DBN, pattern: Pattern) -> Step:
     """The step that every CPD takes part in."""
-    pattern = replace(pattern, switches=pattern.axes(*net.switches))
+    pattern = replace(pattern, selectors=pattern.axes(*net.selectors))
     parts = [factor for cpd in net for factor in _factors(net, cpd, pattern)]
     if net.hidden_continuous:  # all that they and their children contribute is one table
         seen = (c.child for c in net.ancestral() if c.hidden_continuous and not c.child.hidden)
@@ -99,7 +99,7 @@ def interface_depths(net: DBN, pattern: Pattern) -> dict[Variable, int]:
     steps of its past a message must carry."""
     refs = [*pattern.reach, *(ref for cpd in net for ref in cpd.parents)]
     refs += [variable.prev for variable in pattern.sizes if variable.static]
-    refs += [ref.earlier() for ref in net.switches]
+    refs += [ref.earlier() for ref in net.selectors]
     depths = {v: max((lag for w, lag in refs if w == v), default=0) for v in pattern.sizes}
     return {variable: depth for variable, depth in depths.items() if depth}
 

@@ -153,8 +153,8 @@ class CPD(GuardedNames):
         """Those among its parents and its child."""
         return [r for r in (*self.parents, Ref(self.child)) if r.continuous and r.variable.hidden]
 
-    def kalman_switches(self) -> list[Ref]:
-        """The discrete parents that switch its part in a Kalman filter, if it can have one."""
+    def kalman_selectors(self) -> list[Ref]:
+        """The discrete parents that select its matrices in a Kalman filter, if it can have one."""
         raise DeclarationError(
             f"{self!r} involves {self.hidden_continuous[0].variable.name!r}, which is hidden and "
             "continuous. A Kalman filter can integrate that out only through a Gaussian, a "

@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 class Innovations(Potential):
     """log p(the step's linear-Gaussian data | the steps before, regime[t-1], regime[t]).
 
-    The *regime* is the joint state of `Pattern.switches`.
+    The *regime* is the joint state of `Pattern.selectors`.
 
     Attributes:
         pairs: `[*axes]`, for each entry i K + j, where i and j are the two regimes out of K.
@@ -86,12 +86,12 @@ def regime_pairs(pattern: Pattern, axes: Axes, rows: Rows) -> np.ndarray:
 
 
 def _existing(pattern: Pattern, back: int) -> Axes:
-    refs = (ref.earlier(back) for ref in pattern.switches)
+    refs = (ref.earlier(back) for ref in pattern.selectors)
     return tuple(ref for ref in refs if ref.lag <= pattern.time)
 
 
 def _regime(pattern: Pattern, back: int, axes: Axes, rows: Rows) -> np.ndarray:
-    """`[*axes, 1]`: the regime so many steps `back`. A switch is 0 before the first step."""
-    refs = [ref.earlier(back) for ref in pattern.switches]
+    """`[*axes, 1]`: the regime so many steps `back`. A selector is 0 before the first step."""
+    refs = [ref.earlier(back) for ref in pattern.selectors]
     states = [grid(ref, axes, pattern, rows) if ref in axes else 0 for ref in refs]
     return flat_state(states, [ref.variable.size for ref in refs], np.zeros(1, np.int64))

@@ -61,8 +61,8 @@ class Hold(CPD):
         inner = self.cpd.sampler(time, steps)
         return Held((self.child.prev, self.until.prev), inner) if time else inner
 
-    def kalman_switches(self) -> list[Ref]:
-        return self.cpd.kalman_switches()
+    def kalman_selectors(self) -> list[Ref]:
+        return self.cpd.kalman_selectors()
 
     def locate(self, name: str) -> tuple[Parametrised, str] | None:
         inner = self._modules.get("cpd")

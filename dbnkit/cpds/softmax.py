@@ -145,12 +145,12 @@ class Softmax(CPD):
         )
         return bias, weights.mT
 
-    def kalman_switches(self) -> list[Ref]:
+    def kalman_selectors(self) -> list[Ref]:
         plain = type(self).log_prob is Softmax.log_prob
         return (
             []
             if plain and all(lag for _, lag in self.hidden_continuous)
-            else super().kalman_switches()
+            else super().kalman_selectors()
         )
 
     def _factor(self, pattern: Pattern) -> Factor:

@@ -51,7 +51,7 @@ class RunningMoments:
     """The steps, each continuous variable's moments, and each observed counter's runs.
 
     `labelled` has the positions of the first hundred of the `count` sequences that have labels.
-    `weight` is that of all sequences, and `unknown` has the network's switches that have gaps.
+    `weight` is that of all sequences, and `unknown` has the network's selectors that have gaps.
     """
 
     steps: float
@@ -70,7 +70,7 @@ class RunningMoments:
                 sums[variable] = _Moments.of(sequence.get(variable, unlabelled), weight)
             elif is_derived(variable):
                 sums[variable] = weight * (1 + runs_end(net, variable, sequence)[0].sum())
-        unknown = {v for v, _ in net.switches if v not in sequence or has_gaps(v, sequence[v])}
+        unknown = {v for v, _ in net.selectors if v not in sequence or has_gaps(v, sequence[v])}
         return cls(weight * length(sequence), sums, 1, [0] * has_labels(sequence), weight, unknown)
 
     def __add__(self, other: RunningMoments) -> RunningMoments:

@@ -44,8 +44,8 @@ class DBN(torch.nn.Module):
         self._ancestral = self._sort_within_step()
         # The hidden continuous variables, and the discrete parents of the CPDs that link them.
         self.hidden_continuous = [v for v in self.hidden if isinstance(v, Continuous)]
-        switches = (ref for cpd in cpds if cpd.hidden_continuous for ref in cpd.kalman_switches())
-        self.switches = tuple(dict.fromkeys(switches))
+        selectors = (ref for cpd in cpds if cpd.hidden_continuous for ref in cpd.kalman_selectors())
+        self.selectors = tuple(dict.fromkeys(selectors))
 
     def __getitem__(self, variable: str | Variable) -> Any:
         """The CPD of a variable."""

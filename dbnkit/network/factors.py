@@ -32,7 +32,7 @@ class Pattern:
         assumed: Observed gates that are known to have run out (true) or not (false).
         predicted: Observed variables whose current value is not yet seen.
         reach: References that messages must carry, though no CPD may need them.
-        switches: The latent discrete parents of hidden continuous variables and of their
+        selectors: The latent discrete parents of hidden continuous variables and of their
             continuous children. Their joint state is the *regime*.
     """
 
@@ -43,7 +43,7 @@ class Pattern:
     assumed: tuple[tuple[Variable, bool], ...] = ()
     predicted: tuple[Discrete, ...] = ()
     reach: Axes = ()
-    switches: Axes = ()
+    selectors: Axes = ()
 
     @cached_property
     def sizes(self) -> dict[Variable, int]:
@@ -51,7 +51,7 @@ class Pattern:
 
     @property
     def regimes(self) -> int:
-        return math.prod(map(self.size, self.switches))
+        return math.prod(map(self.size, self.selectors))
 
     def size(self, ref: Ref) -> int:
         return self.sizes.get(ref.variable) or ref.variable.size

@@ -113,7 +113,7 @@ def compiles_kalman(
     """Whether the Kalman filter's loops are to be compiled. Large matrices are left to torch."""
     if backend != "auto" or device.type != "cpu":
         return backend == "numba"
-    regimes = math.prod(ref.variable.size for ref in pattern.axes(*space.switches))
+    regimes = math.prod(ref.variable.size for ref in pattern.axes(*space.selectors))
     steps, work = lengths.sum() * regimes**2, space.size**2 * (2 * space.size + 4 * space.channels)
     in_torch = lengths.max() * KALMAN * min(regimes, 2) + steps * (CALL / 2 + 2 * work * MATMUL)
     return bool(in_torch - steps * work * COMPILED > 4 * job.worth)  # these loops are long

@@ -51,7 +51,7 @@ class Window:
         parents = [ref for cpd in net for ref in cpd.parents]
         # For each variable, the longest lag at which a step reads it.
         self._lags = dict.fromkeys(net.variables.values(), 0)
-        for variable, lag in (*parents, *(ref.earlier() for ref in net.switches)):
+        for variable, lag in (*parents, *(ref.earlier() for ref in net.selectors)):
             self._lags[variable] = max(self._lags[variable], lag)
         self._depth = max(1, *self._lags.values()) + 1
         self._regressors = {ref.variable for ref in parents if ref.continuous}

@@ -154,9 +154,9 @@ class Regression(CPD):
     def factors(self, pattern: Pattern) -> list[Factor | Gated]:
         return [] if self.hidden_continuous else super().factors(pattern)  # see `Innovations`
 
-    def kalman_switches(self) -> list[Ref]:
+    def kalman_selectors(self) -> list[Ref]:
         if not (self.normal and type(self).log_prob is Regression.log_prob):
-            return super().kalman_switches()
+            return super().kalman_selectors()
         return [ref for ref in self.given if not ref.continuous]
 
     def log_prior(self) -> Tensor:

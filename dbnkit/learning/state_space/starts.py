@@ -134,7 +134,7 @@ class StateInitialiser:
     def _switched(self) -> list[tuple[CPD, Constrained]]:
         """The free parameters that differ between hidden regimes, if no guess will set them."""
         cpds = (c for c in self.cpds if c in self.space.spans and not self._inner)
-        switched = (c for c in cpds if any(r.variable.hidden for r in c.kalman_switches()))
+        switched = (c for c in cpds if any(r.variable.hidden for r in c.kalman_selectors()))
         parameters = ((c, c.constrained(name)) for c in switched for name in c.slots)
         return [(cpd, each) for cpd, each in parameters if each in self.free and not each.tied]
 

@@ -124,7 +124,7 @@ def _run(
 
 
 def _sizes(space: StateSpace, channels: int, regimes: int) -> Sizes:
-    states = math.prod(ref.variable.size for ref in space.switches)
+    states = math.prod(ref.variable.size for ref in space.selectors)
     plain = all(c.noise in ("diagonal", "identity") or c.child.size == 1 for c in space.emissions)
     lengths = space.size, channels, 1 + width(space.inputs), regimes, states
     return Sizes(*lengths, plain or not channels, ROUNDING, AGREEMENT, KNOWN)

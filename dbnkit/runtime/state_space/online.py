@@ -51,7 +51,7 @@ def advance(
     if last:
         before = last.rows.data.filtered.beliefs[now]
         filtered.beliefs[now - series.stride] = _carried(
-            before, _switches(last), pattern.switches, rows
+            before, _switches(last), pattern.selectors, rows
         )
 
     tables = step.tables(rows)  # in which the innovations are still log 1
@@ -112,4 +112,4 @@ def _carried(beliefs: Tensor, source: Axes, target: Axes, rows: Rows) -> Tensor:
 
 
 def _switches(turn: Turn) -> Axes:
-    return turn.step.step.pattern.switches
+    return turn.step.step.pattern.selectors

@@ -104,7 +104,7 @@ def draw_last(
     inference: Inference, index: int, states: dict[Ref, Tensor], count: int
 ) -> dict[Ref, Tensor]:
     """Draws of z at one sequence's last step, given as many draws of its discrete interface."""
-    series, switches = inference.batch.series, inference.batch.pattern.switches
+    series, switches = inference.batch.series, inference.batch.pattern.selectors
     zero = torch.zeros(count, dtype=torch.int64, device=series.inputs.device)
     regime = flat_state(
         [states.get(r, 0) for r in switches], [r.variable.size for r in switches], zero

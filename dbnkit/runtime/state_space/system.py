@@ -90,10 +90,13 @@ class Series:
             )
         self.inputs = torch.cat(inputs, 1)
 
-        sizes, latent = [ref.variable.size for ref in space.switches], pattern.axes(*space.switches)
+        sizes, latent = (
+            [ref.variable.size for ref in space.selectors],
+            pattern.axes(*space.selectors),
+        )
         regimes = dict(zip(latent, all_states(latent), strict=True))
-        seen = [0 if ref in regimes else read(ref).clip(0) for ref in space.switches]
-        unseen = [regimes.get(ref, 0) for ref in space.switches]
+        seen = [0 if ref in regimes else read(ref).clip(0) for ref in space.selectors]
+        unseen = [regimes.get(ref, 0) for ref in space.selectors]
         self.state = tensor(flat_state(seen, sizes, np.zeros_like(data.time)))
         self.offsets = tensor(flat_state(unseen, sizes, np.zeros(1, np.int64)))
         self.stage = tensor(np.searchsorted(space.stages[1:], data.time, "right"))
@@ -122,7 +125,7 @@ class System(NamedTuple):
     def of(cls, series: Series, laws: Laws) -> System:
         """Run the emitted code, and add a channel without noise for each labelled one."""
         space, size, inputs = series.space, series.space.size, series.inputs.shape[1]
-        probe = series.inputs.new_empty(math.prod(ref.variable.size for ref in space.switches))
+        probe = series.inputs.new_empty(math.prod(ref.variable.size for ref in space.selectors))
 
         def run(time: int | None, cpds: list[LinearCPD]) -> Tensor:
             by_state = ([x[series.states_of[cpd]] for x in laws[cpd]] for cpd in cpds)
