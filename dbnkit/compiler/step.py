@@ -7,11 +7,22 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dbnkit.cpds.base import CPD, only_where
+from dbnkit.cpds.base import CPD
 from dbnkit.cpds.filtered import Innovations
 from dbnkit.cpds.potentials import Fixed, grid
 from dbnkit.network.dbn import DBN
-from dbnkit.network.factors import Axes, Cases, Factor, Gated, Link, Pattern, Pin, Table, tables_in
+from dbnkit.network.factors import (
+    Axes,
+    Cases,
+    Factor,
+    Gated,
+    Link,
+    Pattern,
+    Pin,
+    Table,
+    only_where,
+    tables_in,
+)
 from dbnkit.network.observations import Rows
 from dbnkit.network.soft import Likelihoods
 from dbnkit.network.values import MISSING
@@ -46,7 +57,7 @@ class Step:
 
 def build_step(net: DBN, pattern: Pattern) -> Step:
     """The step that every CPD takes part in."""
-    pattern = replace(pattern, switches=pattern.axes(*net.switches))
+    pattern = replace(pattern, selectors=pattern.axes(*net.selectors))
     parts = [factor for cpd in net for factor in _factors(net, cpd, pattern)]
     if net.hidden_continuous:  # all that they and their children contribute is one table
         seen = (c.child for c in net.ancestral() if c.hidden_continuous and not c.child.hidden)
@@ -88,7 +99,7 @@ def interface_depths(net: DBN, pattern: Pattern) -> dict[Variable, int]:
     steps of its past a message must carry."""
     refs = [*pattern.reach, *(ref for cpd in net for ref in cpd.parents)]
     refs += [variable.prev for variable in pattern.sizes if variable.static]
-    refs += [ref.earlier() for ref in net.switches]
+    refs += [ref.earlier() for ref in net.selectors]
     depths = {v: max((lag for w, lag in refs if w == v), default=0) for v in pattern.sizes}
     return {variable: depth for variable, depth in depths.items() if depth}
 

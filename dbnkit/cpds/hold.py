@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from typing import Any
 
-from dbnkit.cpds.base import CPD, only_where
+from dbnkit.cpds.base import CPD
 from dbnkit.cpds.parametrised import Parametrised
 from dbnkit.cpds.potentials import Fixed, grid
 from dbnkit.cpds.samplers import Held, Sampler
 from dbnkit.errors import DeclarationError
-from dbnkit.network.factors import Factor, Gated, Link, Pattern, Table
+from dbnkit.network.factors import Factor, Gated, Link, Pattern, Table, only_where
 from dbnkit.network.observations import Rows
 from dbnkit.network.variables import Counter, Discrete, Ref, Variable
 
@@ -61,8 +61,8 @@ class Hold(CPD):
         inner = self.cpd.sampler(time, steps)
         return Held((self.child.prev, self.until.prev), inner) if time else inner
 
-    def kalman_switches(self) -> list[Ref]:
-        return self.cpd.kalman_switches()
+    def kalman_selectors(self) -> list[Ref]:
+        return self.cpd.kalman_selectors()
 
     def locate(self, name: str) -> tuple[Parametrised, str] | None:
         inner = self._modules.get("cpd")

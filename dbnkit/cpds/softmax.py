@@ -10,16 +10,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dbnkit.cpds.base import CPD, Given, non_negative
+from dbnkit.cpds.base import CPD
 from dbnkit.cpds.filtered import Recurrence
 from dbnkit.cpds.parameters.constrained import Constrained, Logits
-from dbnkit.cpds.parameters.directions import free_directions
+from dbnkit.cpds.parameters.predictor import free_directions
 from dbnkit.cpds.potentials import flat_state
-from dbnkit.cpds.samplers import Computed, Logistic
+from dbnkit.cpds.samplers import Callback, Logistic
 from dbnkit.cpds.special import like, log_stationary
 from dbnkit.errors import DeclarationError
 from dbnkit.network.factors import Factor, Pattern
-from dbnkit.network.variables import Discrete, Ref
+from dbnkit.network.variables import Discrete, Given, Ref, non_negative
 
 # Newton's method costs the square of the number of coefficients. Above this, L-BFGS takes over.
 MOST_FOR_NEWTON = 400
@@ -70,10 +70,18 @@ class Softmax(CPD):
             self.opening = StationarySoftmax(self, initial)
 
     def log_prob(self, value: Tensor, *parents: Tensor) -> Tensor:
-        return _select(self._log_probs(*self._standardised(), parents), value)
+        weights, bias = self._standardised()
+        paired = list(zip(self.parents, parents, strict=True))
+        state = tuple(each for ref, each in paired if not ref.continuous)
+        logits = bias[state]
+        if channels := [each for ref, each in paired if ref.continuous]:
+            inputs = (torch.cat(channels, -1) - self.centre) / self.scale
+            logits = logits + torch.einsum("...c,...ck->...k", inputs, weights[state])
+        return _select(logits.log_softmax(-1), value)
 
     def log_prior(self) -> Tensor:
-        return self._penalty(*self._standardised())
+        weights, bias = self._standardised()
+        return -self.ridge / 2 * (weights.square().sum() + bias.square().sum())
 
     def maximize(self, statistics: Any) -> None:
         """Newton's method for each state of the discrete parents, in standardised coordinates."""
@@ -137,12 +145,12 @@ class Softmax(CPD):
         )
         return bias, weights.mT
 
-    def kalman_switches(self) -> list[Ref]:
+    def kalman_selectors(self) -> list[Ref]:
         plain = type(self).log_prob is Softmax.log_prob
         return (
             []
             if plain and all(lag for _, lag in self.hidden_continuous)
-            else super().kalman_switches()
+            else super().kalman_selectors()
         )
 
     def _factor(self, pattern: Pattern) -> Factor:
@@ -156,18 +164,6 @@ class Softmax(CPD):
     def _standardised(self) -> tuple[Tensor, Tensor]:
         weights = self.constrained("weights")()
         return weights * self.scale[:, None], self.constrained("bias")() + self.centre @ weights
-
-    def _penalty(self, weights: Tensor, bias: Tensor) -> Tensor:
-        return -self.ridge / 2 * (weights.square().sum() + bias.square().sum())
-
-    def _log_probs(self, weights: Tensor, bias: Tensor, parents: tuple[Tensor, ...]) -> Tensor:
-        paired = list(zip(self.parents, parents, strict=True))
-        state = tuple(value for ref, value in paired if not ref.continuous)
-        logits = bias[state]
-        if channels := [value for ref, value in paired if ref.continuous]:
-            inputs = (torch.cat(channels, -1) - self.centre) / self.scale
-            logits = logits + torch.einsum("...c,...ck->...k", inputs, weights[state])
-        return logits.log_softmax(-1)
 
 
 class StationarySoftmax(CPD):
@@ -193,8 +189,8 @@ class StationarySoftmax(CPD):
     def locate(self, name: str) -> None:
         return None
 
-    def _sampler(self) -> Computed:
-        return Computed(self.parents, self._log_probs)
+    def _sampler(self) -> Callback:
+        return Callback.of_states(self.parents, self._log_probs)
 
     def _log_probs(self, *parents: Tensor) -> Tensor:
         paired = list(zip(self.parents, parents, strict=True))

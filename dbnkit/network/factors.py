@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -32,7 +32,7 @@ class Pattern:
         assumed: Observed gates that are known to have run out (true) or not (false).
         predicted: Observed variables whose current value is not yet seen.
         reach: References that messages must carry, though no CPD may need them.
-        switches: The latent discrete parents of hidden continuous variables and of their
+        selectors: The latent discrete parents of hidden continuous variables and of their
             continuous children. Their joint state is the *regime*.
     """
 
@@ -43,7 +43,7 @@ class Pattern:
     assumed: tuple[tuple[Variable, bool], ...] = ()
     predicted: tuple[Discrete, ...] = ()
     reach: Axes = ()
-    switches: Axes = ()
+    selectors: Axes = ()
 
     @cached_property
     def sizes(self) -> dict[Variable, int]:
@@ -51,7 +51,7 @@ class Pattern:
 
     @property
     def regimes(self) -> int:
-        return math.prod(map(self.size, self.switches))
+        return math.prod(map(self.size, self.selectors))
 
     def size(self, ref: Ref) -> int:
         return self.sizes.get(ref.variable) or ref.variable.size
@@ -162,3 +162,12 @@ def tables_in(factor: Factor) -> list[Table]:
             inner = [table for part in (*first, *second) for table in tables_in(part)]
             return [flag, *inner] if flag else inner
     return []
+
+
+def only_where(factor: Any, keep: Callable[[Rows], np.ndarray]) -> Any:
+    """The same factor, fed only the steps that `keep` marks."""
+    if not isinstance(factor, Table):
+        return factor._replace(states=only_where(factor.states, keep))
+    if factor.shared:
+        return factor
+    return replace(factor, bind=lambda rows: factor.bind(rows.where(keep(rows))))

@@ -17,7 +17,8 @@ from dbnkit.compiler.program import Program
 from dbnkit.cpds.parameters.semidefinite import ROUNDING
 from dbnkit.network.factors import Table
 from dbnkit.runtime.batch import Segment
-from dbnkit.runtime.compiled import on_threads, to_rows
+from dbnkit.runtime.compiled import on_threads
+from dbnkit.runtime.loop_arrays import to_rows
 from dbnkit.runtime.state_space.kalman import AGREEMENT, KNOWN, Affine
 from dbnkit.runtime.state_space.kim import Mixtures
 from dbnkit.runtime.state_space.system import Series, System
@@ -123,7 +124,7 @@ def _run(
 
 
 def _sizes(space: StateSpace, channels: int, regimes: int) -> Sizes:
-    states = math.prod(ref.variable.size for ref in space.switches)
+    states = math.prod(ref.variable.size for ref in space.selectors)
     plain = all(c.noise in ("diagonal", "identity") or c.child.size == 1 for c in space.emissions)
     lengths = space.size, channels, 1 + width(space.inputs), regimes, states
     return Sizes(*lengths, plain or not channels, ROUNDING, AGREEMENT, KNOWN)
