@@ -80,8 +80,8 @@ class Rows:
 
     A row is one step, or one run of a collapsed program. `row` gives each step's row, in rising
     order; None means that they correspond one to one. With `reused`, the table will be computed
-    many times, so that preparing for it pays. With `pooled`, one step's rounding may depend on the
-    others.
+    many times, so that preparing for it pays. With `tuned`, a density may come from second
+    moments.
     """
 
     data: Observations
@@ -90,7 +90,7 @@ class Rows:
     count: int
     device: torch.device
     reused: bool = False
-    pooled: bool = False
+    tuned: bool = False
 
     def where(self, keep: np.ndarray) -> Rows:
         """Only the steps marked in the `[steps]` mask. The others contribute log 1."""

@@ -272,8 +272,8 @@ class Batch:
         if self._steps is not None:
             row = np.repeat(np.arange(len(chosen)), self._steps[chosen])
             steps = self.first[chosen][row] + positions_within(self._steps[chosen])
-        pooled = "moments" in program.passes and not program.step.pattern.causal
-        rows = Rows(self.data, steps, row, len(chosen), self.device, reused, pooled)
+        tuned = "moments" in program.passes
+        rows = Rows(self.data, steps, row, len(chosen), self.device, reused, tuned)
         potentials = {table: table.bind(rows) for table in program.tables if not table.shared}
         constants = {table: table.bind(rows) for table in program.step.constants}
         return Chunk(rows, part, times, self.tensor(self.owner[chosen]), potentials, constants)

@@ -16,6 +16,7 @@ from dbnkit.cpds.parameters.semidefinite import Semidefinite
 from dbnkit.cpds.parametrised import memoised
 from dbnkit.cpds.potentials import Potential, flat_state
 from dbnkit.cpds.regression.densities import Plain, Sufficient, Switching
+from dbnkit.cpds.regression.diagonal import Diagonal
 from dbnkit.cpds.regression.moments import Moments
 from dbnkit.cpds.regression.quick import QuickNormal
 from dbnkit.cpds.samplers import Linear
@@ -28,6 +29,8 @@ from dbnkit.network.variables import Continuous, Given, Ref, non_negative
 NOISES = ("full", "diagonal", "tied", "identity")
 FLOOR = 1e-9
 RIDGE = 1e-8
+# With this many states times channels, independent channels are computed one by one.
+MANY_RESIDUALS = 128
 
 
 class Regression(CPD):
@@ -170,12 +173,20 @@ class Regression(CPD):
         return replace(table, quick=QuickNormal(self, pattern)) if self.normal else table
 
     def _potential(self, pattern: Pattern, rows: Rows, shared: bool) -> Potential:
-        # Moments pay even for one evaluation, if a step has far fewer of them than residuals.
+        return Switching(self, pattern, rows, self._kind(pattern, rows))
+
+    def _kind(self, pattern: Pattern, rows: Rows) -> type:
+        """The fastest way to its densities at these rows."""
+        fixed = rows.reused or not torch.is_grad_enabled()
+        if not (rows.tuned and fixed and self.normal and readable(self.centre)):
+            return Plain
         residuals = self.child.size * math.prod(map(pattern.size, pattern.axes(*self.given)))
+        if self.noise == "diagonal" and not self.regressors and residuals >= MANY_RESIDUALS:
+            return Diagonal
+        # Moments pay even for one evaluation, if a step has far fewer of them than residuals. But
+        # they let one step's rounding depend on later ones, which a causal query must not.
         many = residuals > (1 + len(self.centre)) ** 2 and len(rows.steps) > 1000
-        pays = rows.reused or (many and rows.pooled and not torch.is_grad_enabled())
-        tuned = pays and self.normal and readable(self.centre)
-        return Switching(self, pattern, rows, Moments if tuned else Plain)
+        return Moments if rows.reused or (many and not pattern.causal) else Plain
 
     def _sampler(self) -> Linear:
         discrete = (ref for ref in self.given if not ref.continuous)
