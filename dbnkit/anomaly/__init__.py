@@ -1,6 +1,6 @@
 """Anomaly scores for each step and each sequence, and a detector that ranks recordings."""
 
-from dbnkit.anomaly import evaluation
+from dbnkit.anomaly import declarations, evaluation
 from dbnkit.anomaly.assessment import Assessment
 from dbnkit.anomaly.detector import Detector
 from dbnkit.anomaly.events import Event
@@ -10,6 +10,7 @@ __all__ = [
     "Assessment",
     "Detector",
     "Event",
+    "declarations",
     "evaluation",
     "phase_kl",
     "prediction_error",

@@ -31,6 +31,7 @@ class Assessment:
         columns: Further `[N]` figures that the method gives, by name.
         threshold: The score above which a sequence is flagged, or None if the method sets none.
         events: What happened in the flagged sequences, highest score first, if the method can say.
+        caveats: Sentences on why the flags may mislead. Each was also given as a warning.
     """
 
     ids: list[str]
@@ -40,6 +41,7 @@ class Assessment:
     columns: dict[str, np.ndarray] = field(default_factory=dict)
     threshold: float | None = None
     events: list[Event] = field(default_factory=list)
+    caveats: list[str] = field(default_factory=list)
 
     def __repr__(self) -> str:
         top = self.ids[int(np.argmax(self.scores))]

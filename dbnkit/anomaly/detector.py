@@ -64,9 +64,15 @@ class Detector:
         max_iter, tol, restarts, seed, progress: As for `Model.fit`.
         device, backend: As for `DBN.compile`. Neither is saved.
         memory_limit: Bytes for the work, beyond data that are already in memory. It is not saved.
+        views: For the surprise score, `{name: function}` of further networks that say what is
+            normal, or gallery names. The default is those of `declarations.progress` and
+            `declarations.operating_points` that the data bear out.
+        faults: Likewise, networks that say how the model's hidden state may go wrong. The default
+            is `declarations.phase_change`, if the model holds its phase through a run.
 
     Attributes:
         model_: The fitted `Model`.
+        views_, faults_: The `Model` of each that is in use, by name.
         encoder_: The `Encoder` of the recordings.
         options_: The `ReadOptions` with which new files are read like those it was fitted to.
         report_: The `FitReport`. It is None after `load`.
@@ -95,12 +101,14 @@ class Detector:
         progress: bool | None = None,
         memory_limit: int = 4 * 2**30,
         backend: str = "auto",
+        views: Mapping[str, str | Declaration] | None = None,
+        faults: Mapping[str, str | Declaration] | None = None,
     ) -> None:
         self.score, self.model, self.phases = score, model, phases
         self.false_alarm_rate = false_alarm_rate
         self.max_iter, self.tol, self.restarts, self.seed = max_iter, tol, restarts, seed
         self.device, self.progress, self.memory_limit = device, progress, memory_limit
-        self.backend = backend
+        self.backend, self.views, self.faults = backend, views, faults
 
     def __repr__(self) -> str:
         defaults = inspect.signature(Detector).parameters
@@ -113,6 +121,15 @@ class Detector:
 
         inputs = InputTags(two_d_array=False, three_d_array=True, dict=True, allow_nan=True)
         return Tags("outlier_detector", TargetTags(required=False), input_tags=inputs)
+
+    @property
+    def views_(self) -> dict[str, Model]:
+        views = self._method.reference.views if isinstance(self._method, Surprise) else {}
+        return {name: view.model for name, view in views.items()}
+
+    @property
+    def faults_(self) -> dict[str, Model]:
+        return dict(self._method.reference.faults) if isinstance(self._method, Surprise) else {}
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         """The constructor's arguments."""
@@ -134,12 +151,13 @@ class Detector:
         client: Client | None = None,
     ) -> Self:
         """Learn from unlabelled sequences. `y` is ignored, and the rest is as for `Model.fit`."""
-        kind, _, limit = method_named(self.score), self._rate(), self._limit()
+        kind, rate, limit = method_named(self.score), self._rate(), self._limit()
         if self.model is not None and not kind.takes_model:
             raise DeclarationError(f"The score {self.score!r} has a model of its own. Choose none.")
         data = _as_sequences(data, None, self.model if isinstance(self.model, DBN) else None)
         encoder = Encoder.fit(data) if isinstance(data, Recordings) else None
         method = kind(encoder, self.seed, self.max_iter)
+        method.choose(views=self.views, faults=self.faults)
         nets = self._networks(method, encoder, sum(data.lengths))
         encode = partial(_values, next(iter(nets.values()), None), encoder)
         extended = encoded(partial(_extended, method, encode), data, limit)
@@ -156,6 +174,7 @@ class Detector:
         self.model_, self.encoder_, self.report_, self._method = model, encoder, report, method
         self.search_ = table
         self.options_, self._fitted_score = getattr(data, "options", None), self.score
+        _warn(method.caveats(rate))
         return self
 
     def assess(self, data: Any, *, client: Client | None = None) -> Assessment:
@@ -166,9 +185,9 @@ class Detector:
         found, events = self._score(data, threshold, client)
         times = getattr(data, "times", None) or [np.arange(float(n)) for n in data.lengths]
         events = _with_units_and_times(events, data) if isinstance(data, Recordings) else events
-        return Assessment(
-            list(data.ids), found.sequences, found.steps, times, found.columns, threshold, events
-        )
+        _warn(caveats := self._method.caveats(self._rate(), found))
+        scores = found.sequences, found.steps
+        return Assessment(list(data.ids), *scores, times, found.columns, threshold, events, caveats)
 
     def score_samples(self, data: Any, *, client: Client | None = None) -> np.ndarray:
         """`[N]`: the opposite of the anomaly scores. As in scikit-learn, lower is more abnormal."""
@@ -200,13 +219,14 @@ class Detector:
                 f"Only the surprise score can be given live, and this is {self._fitted_score!r}. "
                 "Fit again with the default score."
             )
+        _warn(self._method.caveats(self._rate()))
         return Monitor(self._method, self._method.threshold(self._rate()))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model, the encoder and the reading options to one file."""
         self._require_fitted()
         settings = {**self.get_params(), "score": self._fitted_score, "device": "cpu"}
-        del settings["memory_limit"], settings["backend"]
+        del settings["memory_limit"], settings["backend"], settings["views"], settings["faults"]
         if not isinstance(self.model, str):
             settings["model"] = None
         detector = {
@@ -322,6 +342,11 @@ class Detector:
     def _require_fitted(self) -> None:
         if not hasattr(self, "_method"):
             raise DbnkitError("This Detector is not fitted yet. Call fit first.")
+
+
+def _warn(caveats: list[str]) -> None:
+    for caveat in caveats:
+        warnings.warn(caveat, DbnkitWarning, stacklevel=3)
 
 
 def _as_sequences(data: Any, options: ReadOptions | None, net: DBN | None) -> Sequences:

@@ -10,11 +10,16 @@ _SENTENCES = {
     "overdue": "{name} stayed at {observed}, where a change to {expected} was due",
     "spike": "{name} read {observed}: {gap} {side} the predicted {expected}",
     "drift": "{name} averaged {observed}: {gap} {side} the predicted {expected}",
-    "level": "{name} stood at {observed}: {gap} {side} the {expected} that other channels suggest",
+    "level": "{name} stood at {observed}: {gap} {side} the {expected} {basis}",
     "noise": "{name} was erratic: it missed its predictions by about {gap}",
     "steady": "{name} was too steady: it missed its predictions by only about {gap}",
     "dynamics": "the sensors moved as in another phase. {name} was furthest off, by {gap}",
     "unlikely": "{name} was improbable. It read {observed}: {gap} {side} the expected {expected}",
+}
+_BASES = {
+    "": "that other channels suggest",
+    "progress": "that is usual at this point of a recording",
+    "operating point": "that is usual at this operating point",
 }
 
 
@@ -36,6 +41,10 @@ class Event:
         units: The unit of each, or "" if it has none.
         times: The seconds of the first and the last step since the recording began, or None if it
             has no clock.
+        view: The name of the view that expected otherwise of the first channel, or "" if it was
+            the model.
+        unseen: Whether it is a switch's state that training never saw. The state before it is
+            then the `expected` one.
     """
 
     id: str
@@ -51,6 +60,8 @@ class Event:
     spreads: tuple[float | None, ...] = ()
     units: tuple[str, ...] = ()
     times: tuple[float, float] | None = None
+    view: str = ""
+    unseen: bool = False
 
     @property
     def sentence(self) -> str:
@@ -73,12 +84,15 @@ class Event:
             return f"{name} was improbable under the model"
         unit = f" {self.units[0]}".rstrip() if self.units else ""
         words = dict(zip(("observed", "expected"), _shown(observed, expected), strict=True))
+        if self.unseen:
+            return f"{name} was {words['observed']}, which training never saw"
         if self.kind in ("switch", "overdue"):
             return _SENTENCES[self.kind].format(name=name, **words)
         gap = self.gaps[0] if self.gaps and self.gaps[0] is not None else abs(observed - expected)
         what = _SENTENCES[self.kind].format(
             name=name,
             gap=_rounded(gap, 2) + unit,
+            basis=_BASES.get(self.view, f"that the view {self.view!r} expects"),
             side="above" if observed > expected else "below",
             **{key: text + unit for key, text in words.items()},
         )

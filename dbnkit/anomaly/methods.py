@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections import Counter
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
@@ -34,6 +36,7 @@ class Scores:
     sequences: np.ndarray
     steps: list[np.ndarray] | None
     columns: dict[str, np.ndarray] = field(default_factory=dict)  # further [N] figures
+    oddities: Counter[tuple[str, str]] = field(default_factory=Counter)  # steps, by what and where
 
 
 class Method:
@@ -74,6 +77,11 @@ class Method:
         marked = ({**each, PAUSED.name: mask} for each, mask in zip(data, masks, strict=True))
         return Sequences(marked, data.ids)
 
+    def choose(self, **networks: Mapping[str, Any] | None) -> None:
+        """Take the user's `views` and `faults`."""
+        if chosen := [name for name, given in networks.items() if given]:
+            raise DeclarationError(f"Only the surprise score has `{chosen[0]}`. Choose none.")
+
     def fit(self, model: Model | None, data: Sequences) -> None:
         """Learn whatever is needed beyond the model, which is fitted already."""
 
@@ -83,6 +91,10 @@ class Method:
     def threshold(self, false_alarm_rate: float) -> float | None:
         """The score that this share of normal sequences exceeds, if scores are calibrated."""
         return None
+
+    def caveats(self, false_alarm_rate: float, found: Scores | None = None) -> list[str]:
+        """Sentences on why alarms at this rate, and any among these scores, may mislead."""
+        return []
 
     def events(self, data: Sequences, recordings: Sequences, threshold: float) -> list[Event]:
         """What happened in sequences that are above the threshold, given also as they were read."""

@@ -3,22 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from dbnkit.anomaly.networks import feed_one
 from dbnkit.anomaly.pauses import BRIEF
-from dbnkit.anomaly.surprise.live import LiveScorer
+from dbnkit.anomaly.surprise.live import LiveReader
 from dbnkit.anomaly.surprise.method import Surprise
 from dbnkit.anomaly.surprise.names import Names
-from dbnkit.anomaly.surprise.recurrence import steps_in
+from dbnkit.anomaly.surprise.recurrence import Scorer
 from dbnkit.anomaly.surprise.search import clues
-from dbnkit.anomaly.surprise.signals import TOGGLES, ignore_switches
+from dbnkit.anomaly.surprise.signals import ignore_switches
+from dbnkit.anomaly.surprise.switch_chains import SWITCHES
 from dbnkit.data.encoder import Combination
 from dbnkit.data.parsing.tokens import canonical
 from dbnkit.network.variables import Continuous
-from dbnkit.runtime.online import OnlineFilter
 
 Row = Mapping[str, Any]
 
@@ -38,10 +39,10 @@ class Monitor:
 
     def __init__(self, method: Surprise, threshold: float) -> None:
         self._reference, self._calibration = method.reference, method.calibration
-        self._encoder, self._codebook = method.encoder, method.codebook
+        self._method, self._encoder = method, method.encoder
         self._threshold, self._names = threshold, Names(method.encoder)
         self._rows = method.encoder.stream() if method.encoder else None
-        self._filter, self._scorer = self._new_filter(), LiveScorer(method.calibration)
+        self._reader, self._scorer = LiveReader(method.reference), Scorer(method.calibration)
         self._states: Combination | None = None
         self._changed: tuple[str, ...] = ()
         self._step, self._silence = -1, 0
@@ -58,19 +59,21 @@ class Monitor:
         values = self._encode(row)
         silence = self._silence + 1 if "mode" in values and self._is_silent(row) else 0
         resumed = self._silence > BRIEF and not silence
-        online = self._new_filter() if resumed else self._filter
-        steps = self._reference.advance(online, values)
-        self._filter, self._silence, self._step = online, silence, self._step + 1
-        if (codes := self._follow_switches()) is not None and self._reference.switch_chains:
-            steps.signals[TOGGLES] = self._reference.switch_chains.surprisal(codes)[:, 1:]
+        codebook, states = self._reference.codebook, self._rows and self._rows.states
+        codes = codebook.encode([states]) if codebook and states else None
+        steps = self._reader.advance(values, codes, restart=resumed)
+        self._silence, self._step = silence, self._step + 1
+        self._follow_switches()
         if resumed or silence > BRIEF:
             ignore_switches(steps, np.array([True]))
-        score = self._scorer.update(steps.signals)
-        alarm = score > self._threshold
-        return Status(self._step, score, alarm, self._responsible() if alarm else ())
-
-    def _new_filter(self) -> OnlineFilter:
-        return OnlineFilter(self._reference.model.engine)
+        usual = self._scorer.update(steps.signals)
+        score = float(self._method.with_unseen(usual, steps)[0])
+        if score <= self._threshold:
+            return Status(self._step, score, False, ())
+        unseen = () if codebook is None or codes is None else codes[0] == codebook.unseen
+        names = compress(self._encoder.switches, unseen) if self._encoder else ()
+        channels = tuple(names) if score > usual[0] else self._responsible()
+        return Status(self._step, score, True, channels)
 
     def _is_silent(self, row: Row) -> bool:
         """Whether the row lacks every switch."""
@@ -90,24 +93,22 @@ class Monitor:
         encoded = self._rows.update(row)
         return feed_one(self._reference.model.net, encoder, row, encoded)
 
-    def _follow_switches(self) -> np.ndarray | None:
-        """Note which switches changed. Returns their codes at the last step and at this one."""
-        if self._encoder is None or self._rows is None:
-            return None
-        now = self._rows.states
-        before, self._states = self._states or now, now
-        states = zip(self._encoder.switches, before, now, strict=True)
-        self._changed = tuple(name for name, old, new in states if old != new) or self._changed
-        return self._codebook.encode([before, now]) if self._codebook else None
+    def _follow_switches(self) -> None:
+        """Note which switches changed."""
+        if self._encoder and self._rows:
+            now = self._rows.states
+            before, self._states = self._states or now, now
+            states = zip(self._encoder.switches, before, now, strict=True)
+            self._changed = tuple(name for name, old, new in states if old != new) or self._changed
 
     def _responsible(self) -> tuple[str, ...]:
-        end = steps_in(recent := self._scorer.recent)
+        end = (recent := self._scorer.recent).shape[1]
         found = clues(self._calibration, recent, end - 1, end)
-        kind, variable = found[0].family
+        variable = found[0].family.variable
         if isinstance(variable, Continuous):
-            own = (c for c in found if c.family.variable == variable and not c.family.in_nats)
+            own = (c for c in found if c.family.variable == variable and c.family.by_channel)
             return (self._names.sensor(variable, next(own).column),)
-        if self._encoder and kind == "toggle":
+        if self._encoder and variable == SWITCHES:
             return (self._encoder.switches[found[0].column],)
         if self._encoder and variable.name == "mode":
             return self._changed or tuple(self._encoder.switches)

@@ -33,16 +33,20 @@ def gallery(name: str) -> Declaration:
 
 
 def declare(
-    function: Declaration, modes: int | None, phases: int | None, sensors: list[str] | int
+    function: Declaration,
+    modes: int | None,
+    phases: int | None,
+    sensors: list[str] | int,
+    fallback: int = DEFAULT_PHASES,
 ) -> DBN:
     """Call a declaring function with whichever of `modes`, `phases` (or `states`) and `sensors`
-    it has parameters for."""
+    it has parameters for. Without `phases`, it gets the `fallback` unless it has a default."""
     name, arguments = getattr(function, "__name__", "The model"), {}
     for key, parameter in inspect.signature(function).parameters.items():
         variadic = parameter.kind in (parameter.VAR_POSITIONAL, parameter.VAR_KEYWORD)
         required = parameter.default is parameter.empty and not variadic
         offered: dict[str, Any] = {"modes": modes, "sensors": sensors}
-        offered["phases"] = offered["states"] = phases or (DEFAULT_PHASES if required else None)
+        offered["phases"] = offered["states"] = phases or (fallback if required else None)
         if offered.get(key):
             arguments[key] = offered[key]
         elif required and key in offered:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -77,6 +78,7 @@ def _joined(findings: list[Findings]) -> Findings:
         np.concatenate([part.sequences for part in parts]),
         parts[0].steps and [each for part in parts for each in part.steps or ()],
         {name: np.concatenate([part.columns[name] for part in parts]) for name in parts[0].columns},
+        sum((part.oddities for part in parts), Counter()),
     )
     events = (event for _, found in findings for event in found)
     return scores, sorted(events, key=lambda event: (-event.score, event.id, event.start))

@@ -2,7 +2,7 @@
 
 A one-step prediction follows any change that is slow enough, so it cannot see that a value has
 wandered off. A conditional Gaussian predicts each channel from the other channels of the same step,
-and from the state of one observed discrete variable, the context.
+and from the state of one discrete variable, the context.
 """
 
 from __future__ import annotations
@@ -17,6 +17,10 @@ from dbnkit.network.variables import Variable
 
 # A state of the context counts as much as the whole fleet once this many sequences have shown it.
 PRIOR_SEQUENCES = 3
+# A state of a view has the variance that is usual within states until it has this many steps.
+PRIOR_STEPS = 10
+# Its variance is at least these shares of that one, and of the fleet's.
+LEAST_SHARES = 0.1, 3e-3
 # Added to the correlations' diagonal, so that no channel is expected exactly.
 RIDGE = 0.05
 # Steps with gaps are solved this many at a time.
@@ -42,11 +46,13 @@ class ConditionalGaussian:
     def fit(
         cls, fleet: Sequence[Columns], variable: Variable, context: Variable | None
     ) -> ConditionalGaussian:
+        """An observed context may say little, so its states are drawn towards the fleet. A hidden
+        one is a view's, whose states were chosen to differ. Its values must be in the `fleet`."""
         states, size = context.size if context else 0, variable.size
         origin = _mean(sequence[variable] for sequence in fleet)
         visits, moments = np.zeros((states + 1, 1)), np.zeros((3, states + 1, size))
         for sequence in fleet:
-            values, state = sequence[variable] - origin, _states(sequence, variable, context)
+            values, state = sequence[variable] - origin, states_of(sequence, variable, context)
             starts = np.flatnonzero(np.diff(state, prepend=state[0] - 1))
             powers = [~np.isnan(values), np.nan_to_num(values), np.nan_to_num(values) ** 2]
             for moment, power in zip(moments, powers, strict=True):
@@ -55,13 +61,20 @@ class ConditionalGaussian:
         overall = moments[2].sum(0) / moments[0].sum(0).clip(1)
         overall = np.where(np.sqrt(overall) > 1e-11 * abs(origin), overall, 1.0)
         visits[MISSING] = 0
-        weight = visits / (visits + PRIOR_SEQUENCES) * (moments[0] > 0)
-        mean, square = weight * moments[1:] / moments[0].clip(1)
-        centre, scale = origin + mean, np.sqrt(square + (1 - weight) * overall - mean**2)
+        counts, (mean, square) = moments[0], moments[1:] / moments[0].clip(1)
+        if context and context.hidden:
+            within = (counts * (square - mean**2)).sum(0) / counts.sum(0).clip(1)
+            variance = (counts * (square - mean**2) + PRIOR_STEPS * within) / (counts + PRIOR_STEPS)
+            variance = variance.clip(np.max([within, overall] * np.c_[[*LEAST_SHARES]], 0))
+        else:
+            weight = visits / (visits + PRIOR_SEQUENCES) * (counts > 0)
+            mean, square = weight * mean, weight * square
+            variance = square + (1 - weight) * overall - mean**2
+        centre, scale = origin + mean, np.sqrt(variance)
 
         products, pairs = np.zeros((2, size, size))
         for sequence in fleet:
-            state = _states(sequence, variable, context)
+            state = states_of(sequence, variable, context)
             standard = (sequence[variable] - centre[state]) / scale[state]
             seen, standard = 1.0 - np.isnan(standard), np.nan_to_num(standard)
             products, pairs = products + standard.T @ standard, pairs + seen.T @ seen
@@ -70,18 +83,16 @@ class ConditionalGaussian:
         jitter = _mean(np.diff(sequence[variable], axis=0) ** 2 for sequence in fleet)
         return cls(centre, scale, precision, jitter)
 
-    def expect(
-        self, sequence: Columns, variable: Variable, context: Variable | None
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The mean and deviation of each channel, given the others that are present: `[T, D]`."""
-        values, state = sequence[variable], _states(sequence, variable, context)
+    def expect(self, values: np.ndarray, state: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and deviation of each channel, given the others that are present and the `[T]`
+        states of the context: `[T, D]`, as the `values` are."""
         standard = (values - self.centre[state]) / self.scale[state]
         if not (missing := np.isnan(standard)).any():
             own, scale = self.precision.diagonal(), self.scale[state]
             return values - scale * (standard @ self.precision) / own, scale / np.sqrt(own)
         pull = np.nan_to_num(standard) @ self.precision
         own, counts = np.tile(self.precision.diagonal(), (len(values), 1)), missing.sum(1)
-        for count in np.unique(counts[(counts > 0) & (counts < variable.size)]):
+        for count in np.unique(counts[(counts > 0) & (counts < len(self.precision))]):
             alike = np.flatnonzero(counts == count)
             for rows in np.split(alike, range(ROWS, len(alike), ROWS)):
                 # Summing channels out leaves the Schur complement of their block as the precision.
@@ -94,7 +105,7 @@ class ConditionalGaussian:
         return values - self.scale[state] * pull / own, self.scale[state] / np.sqrt(own)
 
 
-def _states(sequence: Columns, variable: Variable, context: Variable | None) -> np.ndarray:
+def states_of(sequence: Columns, variable: Variable, context: Variable | None) -> np.ndarray:
     return sequence[context] if context else np.full(len(sequence[variable]), MISSING)
 
 

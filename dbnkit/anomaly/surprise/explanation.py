@@ -11,13 +11,14 @@ import numpy as np
 import torch
 
 from dbnkit.anomaly.events import Event
+from dbnkit.anomaly.pauses import stretches
+from dbnkit.anomaly.surprise.families import Family
 from dbnkit.anomaly.surprise.names import Names
 from dbnkit.anomaly.surprise.recurrence import Calibration
 from dbnkit.anomaly.surprise.search import Clue, Finding, search
-from dbnkit.anomaly.surprise.signals import Family, Steps
+from dbnkit.anomaly.surprise.signals import Reference, Steps, modelled
 from dbnkit.anomaly.surprise.switch_chains import SWITCHES
 from dbnkit.cpds.hold import Hold
-from dbnkit.model import Model
 from dbnkit.network.variables import Continuous, Ref, Variable
 from dbnkit.runtime import queries
 
@@ -33,6 +34,7 @@ class _Cause(NamedTuple):
     expected: Any
     gap: float | None = None
     spread: float | None = None
+    view: str = ""
 
 
 class Explainer:
@@ -44,29 +46,47 @@ class Explainer:
 
     def __init__(
         self,
-        model: Model,
+        reference: Reference,
         calibration: Calibration,
         names: Names,
         steps: Steps,
         recording: Mapping[str, Any],
     ) -> None:
-        self._model, self._calibration, self._names = model, calibration, names
+        self._reference, self._model = reference, reference.model
+        self._calibration, self._names = calibration, names
         self._steps, self._recording = steps, recording
-        self._followed = {f: b.follow(steps.signals[f]) for f, b in calibration.baselines.items()}
-        self._adapted = {family: each.signal for family, each in self._followed.items()}
+        self._followed = calibration.follow(steps.signals)
+        self._adapted = {f: self._followed.signal[rows] for f, rows in calibration.rows.items()}
 
     def events(self, id_: str, threshold: float) -> list[Event]:
-        """The events whose scores reach `threshold`, or else the highest, strongest first."""
-        scores, events = self._calibration.scores(self._adapted), list[Event]()
-        unexplained = {family: signal.copy() for family, signal in self._adapted.items()}
-        for finding in search(self._calibration, unexplained, min(threshold, scores.max())):
+        """The events whose scores reach `threshold`, or else the highest."""
+        calibration, unseen = self._calibration, list(self._unseen(id_))
+        scores, events = calibration.scores(self._followed.signal), list[Event]()
+        least = threshold if unseen else min(threshold, scores.max())
+        for finding in search(calibration, self._followed.signal.copy(), least):
             event = self._event(id_, finding)
+            if any(_repeats(event, each) for each in unseen):
+                continue
             host = next((i for i, each in enumerate(events) if _takes_in(each, event)), None)
             if host is None:
                 events.append(event)
             else:
                 events[host] = _joined(events[host], event)
-        return [replace(e, peak=e.start + int(scores[e.start : e.end].argmax())) for e in events]
+        peaks = (e.start + int(scores[e.start : e.end].argmax()) for e in events)
+        return unseen + [replace(e, peak=peak) for e, peak in zip(events, peaks, strict=True)]
+
+    def _unseen(self, id_: str) -> Iterator[Event]:
+        """One for each stretch in which a switch had a state that training never saw."""
+        codebook, score = self._reference.codebook, self._calibration.rules.unseen
+        if codebook is None or score == -np.inf:
+            return
+        mode = self._model.net.variable("mode")
+        for switch, known in enumerate((self._steps.values[SWITCHES] != codebook.unseen).T):
+            for start, end in ((each.start, each.stop) for each in stretches(known)):
+                name, state = list(self._states(mode, start).items())[switch]
+                before = self._states(mode, start - 1)[name] if start else self._names.usual(switch)
+                cause = (name,), (state,), (before,), (None,), (None,)
+                yield Event(id_, start, end, start, score, "switch", *cause, unseen=True)
 
     def _event(self, id_: str, finding: Finding) -> Event:
         start, end, score, clues = finding
@@ -82,13 +102,15 @@ class Explainer:
             for cause in self._causes(clue, *steps):
                 causes.setdefault(cause.channel, cause)
         blank = _Cause("unlikely", clues[0].family.variable.name, None, None)
-        kinds, *fields = zip(*list(causes.values())[:MOST_CHANNELS] or [blank], strict=True)
-        return Event(id_, start, end, start, score, kinds[0], *fields)
+        kinds, *fields, views = zip(*list(causes.values())[:MOST_CHANNELS] or [blank], strict=True)
+        return Event(id_, start, end, start, score, kinds[0], *fields, view=views[0])
 
     def _causes(self, clue: Clue, start: int, end: int) -> Iterator[_Cause]:
-        (kind, variable), steps = clue.family, np.arange(start, end)
+        (kind, variable, source), steps = clue.family, np.arange(start, end)
         if kind == "toggle":
             yield from self._toggle(clue.column, steps)
+        elif kind == "setting":
+            yield from self._setting(source, clue.column, steps)
         elif not isinstance(variable, Continuous):
             yield from self._switches(variable, steps)
         elif kind == "level":
@@ -99,38 +121,35 @@ class Explainer:
                 steps = steps[[np.argmax(sizes[steps] >= sizes[clue.step] / 2)]]
             name = "spike" if len(steps) == 1 else "drift"
             yield from self._sensor(name, clue.family, clue.column, steps)
+        elif kind == "spread" and self._adapted[clue.family][clue.column, steps].sum() < 0:
+            yield from self._sensor("steady", Family("residual", variable), clue.column, steps)
         elif kind == "spread":
-            residual = Family("residual", variable)
-            if self._adapted[clue.family][clue.column, steps].sum() < 0:
-                yield from self._sensor("steady", residual, clue.column, steps)
-            elif shift := self._shift(variable, clue.column, steps):
-                yield from self._sensor(*shift, clue.column, steps)
-            else:
-                yield from self._sensor("noise", residual, clue.column, steps)
+            yield from self._too_large(Family("residual", variable), clue.column, steps)
+        elif kind == "pooled":
+            sizes = np.square(self._adapted[clue.family.errors][:, steps]).mean(1)
+            for channel in np.argsort(-sizes)[: (sizes >= sizes.max() / 2).sum()]:
+                yield from self._too_large(clue.family.errors, channel, steps)
         else:  # the evidence is of all channels together, so the one furthest off stands for them
             family = next(f for f in self._steps.expected if f.variable == variable)
             errors = self._adapted[family][:, steps] ** 2
             channel = int(errors.sum(1).argmax())
-            name = "dynamics" if kind == "rival" else "unlikely"
+            name = "unlikely" if kind == "surprisal" else "dynamics"
             yield from self._sensor(name, family, channel, steps[[errors[channel].argmax()]])
 
-    def _shift(
-        self, variable: Variable, channel: int, steps: np.ndarray
-    ) -> tuple[str, Family] | None:
-        """The kind of event and its family, if a channel's errors kept to one side."""
-        shifts = {"level": Family("level", variable), "drift": Family("residual", variable)}
-        for name, family in shifts.items():
-            errors = self._adapted[family][channel, steps]
+    def _too_large(self, family: Family, channel: int, steps: np.ndarray) -> Iterator[_Cause]:
+        """A shift, if a channel's errors kept to one side, and otherwise noise."""
+        for kind, name in (("level", "level"), ("residual", "drift"))[: 2 - bool(family.source)]:
+            errors = self._adapted[shifted := family._replace(kind=kind)][channel, steps]
             if abs(errors.mean()) > max(ONE_SIDED * np.sqrt(np.square(errors).mean()), 1):
-                return name, family
-        return None
+                return self._sensor(name, shifted, channel, steps)
+        return self._sensor("noise", family, channel, steps)
 
     def _sensor(
         self, kind: str, family: Family, channel: int, steps: np.ndarray
     ) -> Iterator[_Cause]:
         """A channel over some steps, beside what the fleet and its own earlier steps suggested."""
         variable = family.variable
-        offset = self._followed[family].mean[channel, max(steps[0] - 1, 0)]
+        offset = self._before(self._followed.mean, family, channel, steps)
         mean, deviation = (each[:, channel] for each in self._steps.expected[family])
         observed, expected = self._steps.values[variable][:, channel], mean + deviation * offset
         if not len(steps := steps[~np.isnan((observed - expected)[steps])]):
@@ -148,11 +167,16 @@ class Explainer:
                 for each in (observed, expected)
             ),
             *(names.distance(variable, channel, each) for each in (gap, spread)),
+            view=family.source,
         )
+
+    def _before(self, own: np.ndarray, family: Family, channel: int, steps: np.ndarray) -> float:
+        """A signal's own mean or variance ratio, as it was before some steps."""
+        return own[self._calibration.rows[family]][channel, max(steps[0] - 1, 0)]
 
     def _spread(self, family: Family, channel: int, steps: np.ndarray, by_step: bool) -> float:
         """The usual deviation of a signal's mean over these steps, or of its value at one."""
-        own = np.sqrt(self._followed[family].variance_ratio[channel, max(steps[0] - 1, 0)])
+        own = np.sqrt(self._before(self._followed.variance_ratio, family, channel, steps))
         if by_step:
             return own * np.sqrt(self._calibration.baselines[family].variance[channel])
         calibrated = self._calibration.by_family[family]
@@ -168,6 +192,18 @@ class Explainer:
         expected = self._states(mode, step - 1)[name] if len(changes) else self._names.usual(switch)
         if observed != expected:
             yield _Cause("switch", name, observed, expected)
+
+    def _setting(self, view: str, switch: int, steps: np.ndarray) -> Iterator[_Cause]:
+        """One switch in its rarest state, beside the state that is usual at that stage."""
+        codebook, rarity = self._reference.codebook, self._reference.views[view].rarity
+        assert codebook is not None and rarity is not None
+        evidence = self._steps.signals[Family("setting", SWITCHES, view)][switch]
+        step = steps[np.nan_to_num(evidence[steps]).argmax()]
+        usual = np.where(codebook.owners == switch, rarity[self._steps.states[view][step]], np.inf)
+        name, observed = list(self._states(self._model.net.variable("mode"), step).items())[switch]
+        kept = not np.diff(self._steps.values[SWITCHES][max(steps[0] - 1, 0) : step + 1, switch]).any()
+        if observed != (expected := codebook.state(int(usual.argmin()))):
+            yield _Cause("overdue" if kept else "switch", name, observed, expected, view=view)
 
     def _states(self, variable: Variable, step: int) -> dict[str, Any]:
         state = self._steps.values[variable][step]
@@ -219,7 +255,13 @@ class Explainer:
 
     @cached_property
     def _beliefs(self) -> Any:
-        return queries.beliefs(self._model.engine, [self._steps.values], ["0"], "predict")
+        return queries.beliefs(self._model.engine, [modelled(self._steps.values)], ["0"], "predict")
+
+
+def _repeats(event: Event, unseen: Event) -> bool:
+    """Whether an event says only what the event of an unseen state does."""
+    touching = event.start <= unseen.end and unseen.start <= event.end
+    return touching and event.channels[0] in (unseen.channels[0], "mode")
 
 
 def _takes_in(strong: Event, weak: Event) -> bool:

@@ -1,7 +1,8 @@
 """A recording may begin in the middle of a run, whose age is then unknown.
 
 Such a run ends at any step with a chance of about one over the typical length. The model takes it
-to have begun with the recording, and so may be more surprised by its end. That much is forgiven.
+to have begun with the recording, and so may be more surprised by its end. That much is forgiven,
+unless the model's `Countdown` is itself `under_way`.
 """
 
 from __future__ import annotations
@@ -26,6 +27,8 @@ def pardons(net: DBN, sequence: Columns) -> list[Pardon]:
     found = []
     for counter in filter(is_derived, net.variables.values()):
         ended, unknown = runs_end(net, counter, sequence)
+        if net[counter].under_way:
+            continue
         if ended.any() and not unknown[: (last := int(ended.argmax()))].any():
             held, given = net.held_by(counter), (v for v, _ in net[counter].given if not v.hidden)
             parents = {v: sequence[v][last if v in held else 0] for v in given}
@@ -37,6 +40,8 @@ def pardons_now(net: DBN, rows: Rows) -> list[Pardon]:
     """The same for the step that a stream has just taken, which counts as step 0."""
     found, data, time = [], rows.data, int(rows.time[0])
     for counter in filter(data.ran_out.__contains__, data.age):
+        if net[counter].under_way:
+            continue
         if time and rows.ran_out(counter)[0] and rows.read(counter.prev, data.age)[0] + 1 == time:
             given = (v for v, _ in net[counter].given if not v.hidden)
             parents = {v: rows.read(v.prev, data.at_run_start[counter])[0] for v in given}

@@ -1,58 +1,66 @@
-"""The twin of `recurrence.Scorer` for one step at a time, with all families in one array."""
+"""The twin of `Reference.read`, for one step at a time."""
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 
-from dbnkit.anomaly.surprise.recurrence import Calibration, RunningBaseline, student_nats, weigh
-from dbnkit.anomaly.surprise.signals import Signals
+from dbnkit.anomaly.surprise import first_runs, terms, views
+from dbnkit.anomaly.surprise.families import TOGGLES, Family
+from dbnkit.anomaly.surprise.signals import Reference, Steps
+from dbnkit.anomaly.surprise.switch_chains import SWITCHES
+
+from dbnkit.network.values import Columns, as_one_row, encode, find
+from dbnkit.network.variables import Variable
+from dbnkit.runtime.online import OnlineFilter
 
 
-class LiveScorer:
-    """Scores the steps of one sequence as they come."""
+class LiveReader:
+    """Gives the signals of one sequence's steps as they come."""
 
-    def __init__(self, calibration: Calibration) -> None:
-        self._calibration, self._families = calibration, list(calibration.by_family)
-        baselines = [calibration.baselines[family] for family in self._families]
-        families = list(calibration.by_family.values())
-        widths = [len(each.mean) for each in baselines]
-        self._starts = np.cumsum([0, *widths[:-1]])
-        self._baseline = RunningBaseline(
-            np.concatenate([each.mean for each in baselines]),
-            np.concatenate([each.variance for each in baselines]),
-            np.repeat([each.weights for each in baselines], widths, 0).T[..., None],
-        )
-        self._totals = np.zeros((3, sum(widths), 1))
-        self._recent, self._steps = np.zeros((calibration.memory, sum(widths))), 0
+    def __init__(self, reference: Reference) -> None:
+        self._reference, self._filter = reference, OnlineFilter(reference.model.engine)
+        self._views = {name: view.model.stream() for name, view in reference.views.items()}
+        self._faults = {name: fault.stream() for name, fault in reference.faults.items()}
+        self._screened: dict[Variable, np.ndarray] = {}
+        self._codes: np.ndarray | None = None
 
-        # Every window is summed for every signal. Each family then reads its own.
-        windows = np.unique(np.concatenate([each.windows for each in families]))
-        self._covers = (np.arange(calibration.memory, 0, -1) <= windows[:, None]).astype(float)
-        self._units = np.ones((len(windows), sum(widths)))
-        for each, start, width in zip(families, self._starts, widths, strict=True):
-            self._units[windows.searchsorted(each.windows), start : start + width] = each.units
-        self._window = np.concatenate([windows.searchsorted(each.windows) for each in families])
-        self._family = np.repeat(range(len(families)), [len(each.windows) for each in families])
-        self._location = np.concatenate([each.location for each in families])
-        self._scale = np.concatenate([each.scale for each in families])
-        self._in_nats = np.array([family.in_nats for family in self._families])
-        self._one_sided = self._in_nats.repeat(widths)
+    def advance(self, row: Mapping[str, Any], codes: np.ndarray | None, restart: bool) -> Steps:
+        """Take the values of the model's variables, and the `[1, switches]` codes. With `restart`
+        the model starts anew. If the row raises an error, nothing has changed."""
+        reference = self._reference
+        online = OnlineFilter(reference.model.engine) if restart else self._filter
+        given = self._to_screen(row, f"step {online.time} of the stream")
+        readings = {v: reference.screens[v].read(x, self._screened.get(v)) for v, x in given.items()}
+        trusted = {variable.name: each.trusted[0] for variable, each in readings.items()}
+        turn = online.advance({**row, **trusted} if trusted else row)
+        self._filter, self._screened = online, {v: each.state for v, each in readings.items()}
 
-    @property
-    def recent(self) -> Signals:
-        """The latest steps of each signal, after its baseline: enough to fill every window."""
-        parts = np.split(self._recent[-self._steps :].T, self._starts[1:])
-        return dict(zip(self._families, parts, strict=True))
+        values, prediction = terms.latest(turn, reference.jitter)
+        reference.forgive(prediction, first_runs.pardons_now(reference.model.net, turn.rows))
+        values |= given if codes is None else given | {SWITCHES: codes}
+        steps = Steps(values, readings, {}, {}, {})
+        for name, stream in self._views.items():
+            net = reference.views[name].model.net
+            belief = stream.update({views.sensors_of(net).name: trusted[reference.viewed.name]})
+            steps.states[name] = views.pick(belief[views.context_of(net).name].numpy(force=True)[None])
+        reference.add_signals(steps, prediction)
+        if reference.switch_chains and codes is not None:
+            latest = np.vstack([codes if self._codes is None else self._codes, codes])
+            steps.signals[TOGGLES] = reference.switch_chains.surprisal(latest)[:, 1:]
+            self._codes = codes
+        for name, stream in self._faults.items():
+            evidence = reference.for_fault(reference.faults[name], steps)
+            ratio = stream.update({key: soft[0] for key, soft in evidence.items()}).log_predictive
+            steps.signals[Family("fault", reference.viewed, name)] = np.array([[float(ratio)]])
+        return steps
 
-    def update(self, signals: Signals) -> float:
-        """The score of the next step, whose signals are `[width, 1]`."""
-        signal = np.concatenate([signals[family] for family in self._families])
-        adapted, *_, self._totals = self._baseline.follow(signal, self._totals)
-        self._recent, self._steps = np.concatenate([self._recent[1:], adapted.T]), self._steps + 1
-        sums = self._covers @ self._recent / self._units
-        sizes = np.maximum(sums, np.where(self._one_sided, 0.0, -sums))
-        strongest = np.maximum.reduceat(sizes, self._starts, 1)
-        nats = np.where(self._in_nats, strongest, student_nats(strongest))[
-            self._window, self._family
-        ]
-        return float(self._calibration.pool(weigh(nats, self._location, self._scale)))
+    def _to_screen(self, row: Mapping[str, Any], place: str) -> Columns:
+        """The filter itself complains of what is not a row, or lacks a variable."""
+        given = Columns()
+        for variable in self._reference.screens if hasattr(row, "keys") else ():
+            if (raw := find(variable, row, place)) is not None:
+                given[variable] = encode(variable, as_one_row(raw), place, "sequence")
+        return given

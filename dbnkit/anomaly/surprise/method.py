@@ -3,72 +3,49 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from dbnkit.anomaly import declarations
 from dbnkit.anomaly.events import Event
 from dbnkit.anomaly.methods import Method, Scores
 from dbnkit.anomaly.networks import DEFAULT_PHASES
 from dbnkit.anomaly.pauses import PAUSED
+from dbnkit.anomaly.surprise import caveats, choosing
 from dbnkit.anomaly.surprise.explanation import Explainer
 from dbnkit.anomaly.surprise.names import Names
 from dbnkit.anomaly.surprise.recurrence import Calibration, Scorer
-from dbnkit.anomaly.surprise.signals import Reference
+from dbnkit.anomaly.surprise.signals import Reference, Steps
 from dbnkit.anomaly.surprise.state import describe, rebuild
 from dbnkit.anomaly.surprise.switch_chains import SWITCHES, Codebook
-from dbnkit.anomaly.surprise.training import train
-from dbnkit.cpds.autoregression import VARGaussian
-from dbnkit.cpds.base import CPD
-from dbnkit.cpds.categorical import Categorical
-from dbnkit.cpds.countdown import Countdown
-from dbnkit.cpds.durations import NegativeBinomial
-from dbnkit.cpds.hold import Hold
+from dbnkit.anomaly.surprise.training import Trainer
 from dbnkit.data import Sequences
 from dbnkit.errors import DeclarationError
 from dbnkit.model import Model
 from dbnkit.network.checking import check_data
-from dbnkit.network.dbn import DBN
 from dbnkit.network.values import Columns
-from dbnkit.network.variables import Continuous, Counter, Discrete
 
 # A phase is worth having if it gets this many steps for each coefficient of its VAR.
 STEPS_PER_COEFFICIENT = 10
 
 
-def network(phases: int, modes: int = 0, sensors: Sequence[str] = ()) -> DBN:
-    """An SMS-VAR whose probabilities can be believed: wide durations, learned noise, and priors
-    under which what training never showed is rare, not absurd. Without switches the phase is a
-    Markov chain, and without sensors there is none."""
-    phase, cpds = Discrete("phase", phases, hidden=True), list[CPD]()
-    chain: CPD = Categorical(phase, [phase.prev], prior=0.5)
-    if modes:
-        mode, duration = Discrete("mode", modes), Counter("duration")
-        changes = Categorical(mode, [mode.prev], self_transitions=False, prior=1 / modes)
-        lengths = Countdown(duration, NegativeBinomial(), given=[mode], prior=1)
-        cpds += [Hold(changes, until=duration), lengths]
-        chain = Hold(Categorical(phase, [phase.prev, mode], prior=0.5), until=duration)
-    if sensors:
-        cpds += [chain, VARGaussian(Continuous("sensors", sensors), [phase], floor=1e-6, ridge=0.1)]
-    return DBN(*cpds)
-
-
 class Surprise(Method):
-    """A sequence's score is its highest step's, less an allowance for its length."""
+    """A sequence's score is its highest step's, less an allowance for its length.
+
+    Attributes:
+        recordings: The number that it was fitted to, or None if its file does not say.
+    """
 
     tolerated = ".* fell to its floor"  # channels that stand still are what the floor is for
     reference: Reference
     calibration: Calibration
-
-    @cached_property
-    def codebook(self) -> Codebook | None:
-        """That of the switches, if a mode stands for more than one."""
-        return Codebook(self.encoder) if self.encoder and len(self.encoder.switches) > 1 else None
+    recordings: int | None
 
     def default_model(self) -> Any:
-        return network
+        return declarations.dynamics
 
     def default_phases(self, steps: int) -> int:
         sensors = len(self.encoder.sensors) if self.encoder else 0
@@ -79,10 +56,16 @@ class Surprise(Method):
         if "mode" not in data.names:
             return data
         data = super().extend(data, recordings)
-        if self.codebook is None:
+        if self._codebook is None:
             return data
-        pairs = zip(data, map(self.codebook.read, recordings), strict=True)
+        pairs = zip(data, map(self._codebook.read, recordings), strict=True)
         return Sequences(({**values, SWITCHES.name: codes} for values, codes in pairs), data.ids)
+
+    def choose(self, **networks: Mapping[str, Any] | None) -> None:
+        self._chosen = {
+            name: None if given is None else choosing.functions(given, name)
+            for name, given in networks.items()
+        }
 
     def fit(self, model: Model | None, data: Sequences) -> None:
         assert model is not None
@@ -90,38 +73,62 @@ class Surprise(Method):
             raise DeclarationError(
                 "Every variable is hidden or static, so nothing can surprise. Observe one."
             )
-        self.reference, self.calibration = train(
-            model, _checked(model, data), self.codebook, self.max_iter, self.seed
-        )
+        chosen = vars(self).pop("_chosen")  # the user's functions may not survive pickling
+        views = choosing.declare_views(model, chosen["views"], data.lengths)
+        faults = choosing.declare_faults(model, chosen["faults"])
+        optional, codebook = chosen["views"] is None, self._codebook_of(model)
+        trainer = Trainer(model, views, optional, faults, codebook, self.max_iter, self.seed)
+        self.reference, self.calibration = trainer.train(_checked(model, data))
+        self.recordings = len(data)
 
     def score(self, model: Model | None, data: Sequences) -> Scores:
-        found = {
-            position: Scorer(self.calibration).update(steps.signals)
-            for position, steps in self.reference.read(_checked(self.reference.model, data))
-        }
-        traces = [found[position] for position in range(len(data))]
+        traces, oddities, names = [], caveats.Oddities(), Names(self.encoder)
+        for _, steps in self.reference.read(_checked(self.reference.model, data)):
+            traces.append(self.with_unseen(Scorer(self.calibration).update(steps.signals), steps))
+            oddities.update(caveats.oddities(self.reference, names, steps))
         peaks = [trace.max() - self.calibration.allowance(len(trace)) for trace in traces]
-        return Scores(np.array(peaks), traces)
+        return Scores(np.array(peaks), traces, oddities=oddities)
+
+    def with_unseen(self, scores: np.ndarray, steps: Steps) -> np.ndarray:
+        """The scores of some steps, raised wherever a switch has a state that is new."""
+        if (codebook := self.reference.codebook) is None:
+            return scores
+        unseen = (steps.values[SWITCHES] == codebook.unseen).any(1)
+        return np.where(unseen, np.maximum(scores, self.calibration.rules.unseen), scores)
 
     def threshold(self, false_alarm_rate: float) -> float:
         return -math.log(-math.log1p(-false_alarm_rate))
 
+    def caveats(self, false_alarm_rate: float, found: Scores | None = None) -> list[str]:
+        few = caveats.too_few(self.recordings, false_alarm_rate) if self.recordings else []
+        return few + (caveats.unlike(found.oddities) if found else [])
+
     def events(self, data: Sequences, recordings: Sequences, threshold: float) -> list[Event]:
-        model, names, events = self.reference.model, Names(self.encoder), list[Event]()
+        reference, names, events = self.reference, Names(self.encoder), list[Event]()
         lengths = data.lengths
-        for position, steps in self.reference.read(_checked(model, data)):
-            explainer = Explainer(model, self.calibration, names, steps, recordings[position])
+        for position, steps in reference.read(_checked(reference.model, data)):
+            explainer = Explainer(reference, self.calibration, names, steps, recordings[position])
             least = threshold + self.calibration.allowance(lengths[position])
             events += explainer.events(data.ids[position], least)
         return sorted(events, key=lambda event: (-event.score, event.id, event.start))
 
     def state(self) -> dict[str, Any]:
-        return describe(self.reference, self.calibration)
+        return describe(self.reference, self.calibration) | {"recordings": self.recordings}
 
     def reopen(self, model: Model | None, state: dict[str, Any]) -> None:
         if model is None:
             raise ValueError("the score's network is missing")
-        self.reference, self.calibration = rebuild(model, self.codebook, state)
+        self.reference, self.calibration = rebuild(model, self._codebook_of(model), state)
+        self.recordings = state.get("recordings") and int(state["recordings"])
+
+    @cached_property
+    def _codebook(self) -> Codebook | None:
+        return Codebook(self.encoder) if self.encoder and self.encoder.switches else None
+
+    def _codebook_of(self, model: Model) -> Codebook | None:
+        """That of the switches, if the model observes their mode."""
+        mode = model.net.variables.get("mode")
+        return self._codebook if mode and not mode.hidden else None
 
 
 def _checked(model: Model, data: Sequences) -> list[Columns]:

@@ -6,68 +6,51 @@ becomes evidence, in nats, on a scale that the fleet sets. A step's score pools 
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from dbnkit.anomaly.surprise.signals import Family, Signals
+from dbnkit.anomaly.surprise.baseline import Followed, RunningBaseline
+from dbnkit.anomaly.surprise.families import Family, Signals, pooled
+from dbnkit.anomaly.surprise.windows import Windows
 
-# Sums are judged as Student t variables with this many degrees of freedom.
-FREEDOM = 100.0
-# A sequence's own variance counts as at least this share of the fleet's, or of the model's.
-QUIETEST = 0.1
-# The Pareto shape of the tail of a sum that is far wider than the model says.
-HEAVIEST = 0.25
 # Long sequences are scored this many steps at a time.
 SLICE = 2**12
 
 
-class Followed(NamedTuple):
-    """C signals over T steps, beside their sequence's own past.
+class Rules(NamedTuple):
+    """The constants of the recurrence. A saved detector keeps those with which it was fitted.
 
     Attributes:
-        signal: `[C, T]`, on the fleet's scale. A gap is 0.
-        mean, variance_ratio: `[C, T]`, the sequence's own mean, and its variance over the fleet's.
-        totals: `[3, C, 1]`, from which later steps go on.
+        knee, knee_of_nats: Beyond so many nats, a sum's surprisal grows only as its logarithm.
+            The second is for signals that are in nats already.
+        heaviest: The Pareto shape of the tail of a sum that is far wider than the model says.
+        ended: See `Windows`.
+        unseen: The least score of a step at which a switch has a state that training never saw.
     """
 
-    signal: np.ndarray
-    mean: np.ndarray
-    variance_ratio: np.ndarray
-    totals: np.ndarray
+    knee: float
+    knee_of_nats: float
+    heaviest: float
+    ended: float
+    unseen: float
+
+    def surprisal(self, sizes: np.ndarray, in_nats: np.ndarray | bool) -> np.ndarray:
+        """That of sums which are measured in their units, up to a constant."""
+        knee = np.where(in_nats, self.knee_of_nats, self.knee)
+        return knee * np.log1p(np.where(in_nats, sizes, sizes**2 / 2) / knee)
+
+    def evidence(self, surprisal: np.ndarray, location: np.ndarray, scale: np.ndarray) -> np.ndarray:
+        excess = (surprisal - location) / scale
+        if not self.heaviest:
+            return excess
+        shape = np.maximum(self.heaviest * (1 - 1 / scale), 1e-12)
+        return np.minimum(excess, np.log1p(shape * np.maximum(excess, 0)) / shape)
 
 
-@dataclass(frozen=True)
-class RunningBaseline:
-    """What C signals are like in the fleet, and how far one sequence may differ from it.
-
-    A sequence's mean and variance are estimated as it goes, from the fleet's and from its own
-    steps. If the fleet's sequences are all alike, the weights are large and nothing moves.
-
-    Attributes:
-        mean, variance: `[C]`, the fleet's.
-        weights: `[2]`, the number of steps for which each of the two counts, or `[2, C, 1]`.
-    """
-
-    mean: np.ndarray
-    variance: np.ndarray
-    weights: np.ndarray
-
-    def follow(self, signal: np.ndarray, totals: np.ndarray | None = None) -> Followed:
-        """Take `[C, T]` steps: a sequence's first, or those that come after some `totals`."""
-        totals = np.zeros((3, 1, 1)) if totals is None else totals
-        seen = ~np.isnan(signal)
-        centred = np.where(seen, signal - self.mean[:, None], 0.0)
-        count, total = totals[0] + seen.cumsum(1), totals[1] + centred.cumsum(1)
-        offset = total / (count + self.weights[0])
-        centred = (centred - offset) * seen
-        squares = totals[2] + (centred**2).cumsum(1)
-        ratio = (squares / self.variance[:, None] + self.weights[1]) / (count + self.weights[1])
-        totals = np.stack([count[:, -1:], total[:, -1:], squares[:, -1:]])
-        ratio = ratio.clip(QUIETEST / self.variance[:, None].clip(1))
-        return Followed(centred / np.sqrt(ratio), self.mean[:, None] + offset, ratio, totals)
+RULES = Rules(knee=4.0, knee_of_nats=4.0, heaviest=0.0, ended=2.5, unseen=30.0)
 
 
 @dataclass(frozen=True)
@@ -86,27 +69,15 @@ class FamilyCalibration:
     location: np.ndarray
     scale: np.ndarray
 
-    def evidence(self, family: Family, signal: np.ndarray, skip: int = 0) -> np.ndarray:
-        """`[W, T - skip]`, for each window's strongest signal of `[C, T]`."""
-        sums = zip(sizes(family, signal, self.windows, skip), self.units, strict=True)
-        return self.weigh(family, np.stack([(size / unit[:, None]).max(0) for size, unit in sums]))
-
-    def by_signal(self, family: Family, signal: np.ndarray, skip: int = 0) -> np.ndarray:
-        """`[C, W, T - skip]`: the evidence of every signal."""
-        sums = np.stack(list(sizes(family, signal, self.windows, skip)), axis=1)
-        return self.weigh(family, sums / self.units.T[..., None])
-
-    def weigh(self, family: Family, standard: np.ndarray) -> np.ndarray:
-        return weigh(nats(family, standard), self.location[:, None], self.scale[:, None])
-
 
 @dataclass(frozen=True)
 class Calibration:
-    """All that the recurrence needs.
+    """All that the recurrence needs. It works on all N signals at once, family below family.
 
     A normal sequence of `span` steps reaches a score above s with probability 1 - exp(-exp(-s)).
 
     Attributes:
+        baselines, by_family: In one order, with the pooled families last.
         location, scale: What brings the pooled evidence to that law.
     """
 
@@ -115,24 +86,44 @@ class Calibration:
     location: float
     scale: float
     span: float
+    rules: Rules = RULES
 
     @property
     def memory(self) -> int:
         """The longest window."""
-        return max(int(each.windows[-1]) for each in self.by_family.values())
+        return int(self._windows.lengths[-1])
 
-    def scores(self, adapted: Signals, skip: int = 0) -> np.ndarray:
-        """`[T - skip]`, from signals that have been through their baselines."""
-        evidence = [each.evidence(f, adapted[f], skip) for f, each in self.by_family.items()]
-        return self.pool(np.concatenate(evidence))
+    @cached_property
+    def rows(self) -> dict[Family, slice]:
+        edges = np.cumsum([0, *(len(each.mean) for each in self.baselines.values())]).tolist()
+        return dict(zip(self.baselines, map(slice, edges, edges[1:]), strict=True))
 
-    def pool(self, evidence: np.ndarray) -> np.ndarray:
-        """The score, from the evidence of every family and window along the first axis."""
+    def follow(self, signals: Signals, state: np.ndarray | None = None) -> Followed:
+        """Put signals through their baselines, and add the pooled ones: `[N, T]`."""
+        plain = [signals[family] for family in self.rows if family.kind != "pooled"]
+        followed = self._baseline.follow(np.concatenate(plain), state)
+        pools = [
+            pooled(followed.signal[self.rows[f.errors]], self.baselines[f.errors].variance) - b.mean
+            for f, b in self.baselines.items()
+            if f.kind == "pooled"
+        ]
+        return followed._replace(signal=np.concatenate([followed.signal, *pools]))
+
+    def scores(self, adapted: np.ndarray, skip: int = 0) -> np.ndarray:
+        """`[T - skip]`, from `[N, T]` signals that have been through their baselines."""
+        (family, window), in_nats, location, scale = self._terms
+        strongest = self._windows.sizes(adapted, skip, self._families)[family, window]
+        evidence = self.rules.evidence(self.rules.surprisal(strongest, in_nats), location, scale)
         peak = evidence.max(0)
-        return self.rescale(peak + np.log(np.exp(evidence - peak).sum(0)))
+        return self._rescale(peak + np.log(np.exp(evidence - peak).sum(0)))
 
-    def rescale(self, evidence: np.ndarray) -> np.ndarray:
-        return (evidence - self.location) / self.scale
+    def by_signal(self, family: Family, adapted: np.ndarray, skip: int = 0) -> np.ndarray:
+        """`[C, W, T - skip]`: the score that each of a family's sums would give by itself."""
+        own, rows = self.by_family[family], self.rows[family]
+        windows = Windows(own.windows, own.units.T, self._windows.one_sided[rows], self.rules.ended)
+        surprisal = self.rules.surprisal(windows.sizes(adapted[rows], skip), family.in_nats)
+        law = own.location[:, None], own.scale[:, None]
+        return self._rescale(self.rules.evidence(surprisal, *law))
 
     def allowance(self, steps: int) -> float:
         """How much higher the peak of a normal sequence is for having this many steps.
@@ -141,65 +132,64 @@ class Calibration:
         """
         return float(np.log(max(steps / self.span, 1 / 8)))
 
+    def _rescale(self, evidence: np.ndarray) -> np.ndarray:
+        return (evidence - self.location) / self.scale
+
+    @cached_property
+    def _baseline(self) -> RunningBaseline:
+        return RunningBaseline.joined([b for f, b in self.baselines.items() if f.kind != "pooled"])
+
+    @cached_property
+    def _families(self) -> np.ndarray:
+        """`[N]`: the position of each signal's family."""
+        return np.repeat(range(len(self.rows)), [len(b.mean) for b in self.baselines.values()])
+
+    @cached_property
+    def _windows(self) -> Windows:
+        lengths = np.unique(np.concatenate([each.windows for each in self.by_family.values()]))
+        units = np.full((len(self._families), len(lengths)), np.inf)
+        for family, each in self.by_family.items():
+            units[self.rows[family], lengths.searchsorted(each.windows)] = each.units.T
+        one_sided = np.array([family.one_sided for family in self.rows])[self._families]
+        return Windows(lengths, units, one_sided, self.rules.ended)
+
+    @cached_property
+    def _terms(self) -> tuple[np.ndarray, ...]:
+        """For each window of each family: their two positions, and its law as columns."""
+        families = self.by_family.values()
+        family = np.repeat(range(len(families)), [len(each.windows) for each in families])
+        windows, location, scale = (
+            np.concatenate([getattr(each, name) for each in families])
+            for name in ("windows", "location", "scale")
+        )
+        in_nats = np.array([each.in_nats for each in self.by_family])[family]
+        positions = np.stack([family, self._windows.lengths.searchsorted(windows)])
+        return positions, in_nats[:, None], location[:, None], scale[:, None]
+
 
 class Scorer:
     """Scores one sequence, any number of steps at a time, in constant memory.
 
     Attributes:
-        recent: The latest steps of each signal, after its baseline: enough to fill every window.
+        recent: `[N, steps]`, the latest steps after their baselines: enough to fill every window.
     """
 
     def __init__(self, calibration: Calibration) -> None:
-        self._calibration = calibration
-        widths = {family: len(each.mean) for family, each in calibration.baselines.items()}
-        self._totals = {family: np.zeros((3, width, 1)) for family, width in widths.items()}
-        self.recent = {family: np.zeros((width, 0)) for family, width in widths.items()}
+        self._calibration, self._state = calibration, None
+        self.recent = np.zeros((sum(len(b.mean) for b in calibration.baselines.values()), 0))
 
     def update(self, signals: Signals) -> np.ndarray:
         """The scores, `[T]`, of the next T steps."""
         starts = range(0, steps_in(signals), SLICE)
-        return np.concatenate([self._advance(part(signals, at, at + SLICE)) for at in starts])
+        parts = ({f: each[:, at : at + SLICE] for f, each in signals.items()} for at in starts)
+        return np.concatenate([self._advance(part) for part in parts])
 
     def _advance(self, signals: Signals) -> np.ndarray:
-        calibration, earlier = self._calibration, steps_in(self.recent)
-        for family, baseline in calibration.baselines.items():
-            new, *_, self._totals[family] = baseline.follow(signals[family], self._totals[family])
-            self.recent[family] = np.concatenate([self.recent[family], new], axis=1)
-        scores = calibration.scores(self.recent, earlier)
-        self.recent = part(self.recent, -calibration.memory, None)
-        return scores
-
-
-def sizes(
-    family: Family, signal: np.ndarray, windows: np.ndarray, skip: int = 0
-) -> Iterator[np.ndarray]:
-    """For each window, `[C, T - skip]`: the size of the sum that ends at each step. Nats count
-    only when there are too many of them."""
-    pad, steps = int(windows[-1]), signal.shape[1]
-    totals = np.zeros((len(signal), pad + steps))
-    np.cumsum(signal, axis=1, out=totals[:, pad:])
-    for window in windows:
-        sums = totals[:, pad + skip :] - totals[:, pad + skip - window : pad + steps - window]
-        yield np.maximum(sums, 0, out=sums) if family.in_nats else np.abs(sums, out=sums)
-
-
-def nats(family: Family, standard: np.ndarray) -> np.ndarray:
-    """The surprisal of sums that are measured in their units, up to a constant."""
-    return standard if family.in_nats else student_nats(standard)
-
-
-def student_nats(standard: np.ndarray) -> np.ndarray:
-    return FREEDOM / 2 * np.log1p(standard**2 / FREEDOM)
-
-
-def weigh(surprisal: np.ndarray, location: np.ndarray, scale: np.ndarray) -> np.ndarray:
-    """Maxima that are wider than the model says are taken to have a heavier tail too."""
-    excess, shape = (surprisal - location) / scale, np.maximum(HEAVIEST * (1 - 1 / scale), 1e-12)
-    return np.minimum(excess, np.log1p(shape * np.maximum(excess, 0)) / shape)
-
-
-def part(signals: Signals, start: int, end: int | None) -> Signals:
-    return {family: signal[:, start:end] for family, signal in signals.items()}
+        calibration, earlier = self._calibration, self.recent.shape[1]
+        new, *_, self._state = calibration.follow(signals, self._state)
+        adapted = np.concatenate([self.recent, new], axis=1)
+        self.recent = adapted[:, -calibration.memory :]
+        return calibration.scores(adapted, earlier)
 
 
 def steps_in(signals: Signals) -> int:

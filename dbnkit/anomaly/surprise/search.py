@@ -11,8 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dbnkit.anomaly.surprise.recurrence import Calibration, part
-from dbnkit.anomaly.surprise.signals import KNEE, Family, Signals
+from dbnkit.anomaly.surprise.families import Family
+from dbnkit.anomaly.surprise.recurrence import Calibration
+from dbnkit.anomaly.surprise.signals import KNEE
 
 # A stretch names at most this many signals.
 MOST_CLUES = 8
@@ -37,30 +38,29 @@ class Finding(NamedTuple):
     clues: list[Clue]
 
 
-def search(calibration: Calibration, adapted: Signals, threshold: float) -> Iterator[Finding]:
+def search(calibration: Calibration, adapted: np.ndarray, threshold: float) -> Iterator[Finding]:
     """The stretches whose scores reach `threshold`, the strongest first. `adapted` is used up."""
     scores, memory = calibration.scores(adapted), calibration.memory
     while scores[peak := int(scores.argmax())] >= threshold:
         lead = clues(calibration, adapted, peak, peak + 1)[0]
-        start, end = _extent(adapted[lead.family][lead.column], lead)
+        start, end = _extent(adapted[calibration.rows[lead.family]][lead.column], lead)
         others = clues(calibration, adapted, start, end)[:MOST_CLUES]
         strong = [clue for clue in others if clue.score > threshold]
         yield Finding(start, end, float(scores[peak]), [lead, *strong])
 
-        for signal in adapted.values():
-            signal[:, start:end] = 0.0
+        adapted[:, start:end] = 0.0
         before, after = max(start - memory, 0), end + memory
-        fresh = calibration.scores(part(adapted, before, after), start - before)
+        fresh = calibration.scores(adapted[:, before:after], start - before)
         scores[start:after] = np.minimum(scores[start:after], fresh)
         scores[start:end] = scores[peak] = -np.inf
 
 
-def clues(calibration: Calibration, adapted: Signals, start: int, end: int) -> list[Clue]:
+def clues(calibration: Calibration, adapted: np.ndarray, start: int, end: int) -> list[Clue]:
     """Each signal's strongest window among those that end in `start:end`, the strongest first."""
     found, before = [], max(start - calibration.memory, 0)
     for family, calibrated in calibration.by_family.items():
-        evidence = calibrated.by_signal(family, adapted[family][:, before:end], start - before)
-        for column, table in enumerate(calibration.rescale(evidence)):
+        scores = calibration.by_signal(family, adapted[:, before:end], start - before)
+        for column, table in enumerate(scores):
             window, step = np.unravel_index(table.argmax(), table.shape)
             size = int(calibrated.windows[window])
             found.append(Clue(float(table.max()), family, column, size, start + int(step)))

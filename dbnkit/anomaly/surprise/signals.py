@@ -1,62 +1,38 @@
-"""From a model's predictions to signals: series that stay near a constant while all is well."""
+"""From the networks' predictions to signals."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
 from itertools import count
-from typing import Any, Literal, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from dbnkit.anomaly.pauses import PAUSED, part, restarts
-from dbnkit.anomaly.surprise import first_runs, terms
-from dbnkit.anomaly.surprise.conditional_gaussian import ConditionalGaussian
+from dbnkit.anomaly.surprise import first_runs, terms, views
+from dbnkit.anomaly.surprise.conditional_gaussian import ConditionalGaussian, states_of
+from dbnkit.anomaly.surprise.families import TOGGLES, Family, Signals
+from dbnkit.anomaly.surprise.readings import Readings, Screen
 from dbnkit.anomaly.surprise.switch_chains import SWITCHES, Codebook, SwitchChains
+from dbnkit.anomaly.surprise.views import View
 from dbnkit.cpds.regression.base import Regression
 from dbnkit.model import Model
 from dbnkit.network.dbn import DBN
 from dbnkit.network.observations import length
-from dbnkit.network.values import MISSING, Columns, as_one_row, encode, find
+from dbnkit.network.soft import Soft
+from dbnkit.network.values import MISSING, Columns
 from dbnkit.network.variables import Continuous, Discrete, Variable
-from dbnkit.runtime.online import OnlineFilter
-
-Kind = Literal["residual", "spread", "level", "surprisal", "rival", "toggle"]
 
 # Residuals beyond this many deviations grow only as their logarithm.
 KNEE = 5.0
 # The most that one step can say for or against a hidden state, in nats.
 MOST_PER_STEP = 5.0
-# A reading this many of its channel's deviations from its mean, such as a logger's -9999, is
-# scored but kept from the model. It would sway the hidden state, and so later predictions.
-WILD = 30.0
 # The surprisal of a step that the model rules out.
 IMPOSSIBLE = 1e4
 # Sequences are predicted together until they hold this many values.
 GROUP_VALUES = 2**22
-
-
-class Family(NamedTuple):
-    """The signals of one kind for one variable.
-
-    residual   for each channel of a regression, its error in predictive deviations
-    spread     the size of that error
-    level      for each continuous channel, its z-score under the conditional Gaussian
-    surprisal  for any variable but a regression, -log p(value | past)
-    rival      for each state of the hidden parents, its log-likelihood ratio to the prediction
-    toggle     for each switch of a mode, its surprisal by itself
-    """
-
-    kind: Kind
-    variable: Variable
-
-    @property
-    def in_nats(self) -> bool:
-        return self.kind in ("surprisal", "rival", "toggle")
-
-
-TOGGLES = Family("toggle", SWITCHES)
-
-Signals = dict[Family, np.ndarray]
 
 
 class Steps(NamedTuple):
@@ -64,17 +40,20 @@ class Steps(NamedTuple):
 
     Attributes:
         values: The data.
-        signals: `[width, T]` for each family, NaN where there is nothing to say.
+        readings: Those of each regression's child, after its screen.
+        states: `[T]`, the state of each view.
         expected: For residuals and levels, the mean and the deviation, `[T, D]` each.
     """
 
     values: Columns
+    readings: dict[Variable, Readings]
+    states: dict[str, np.ndarray]
     signals: Signals
     expected: dict[Family, tuple[np.ndarray, np.ndarray]]
 
 
 def families(net: DBN, codebook: Codebook | None) -> dict[Family, int]:
-    """Every family that a network gives rise to, with its number of signals."""
+    """Every family that the model gives rise to, with its number of signals."""
     found = {}
     for variable in terms.watched(net):
         if isinstance(net[variable], Regression):
@@ -85,18 +64,24 @@ def families(net: DBN, codebook: Codebook | None) -> dict[Family, int]:
             found[Family("level", variable)] = variable.size
         if (rivals := terms.rival_count(net, variable)) > 1:
             found[Family("rival", variable)] = rivals
-    if codebook and "mode" in net.variables:
-        found[TOGGLES] = int(codebook.owners[-1]) + 1
+    if codebook and len(codebook.unseen) > 1:
+        found[TOGGLES] = len(codebook.unseen)
     return found
 
 
 def measured(net: DBN) -> list[Variable]:
     """The variables that each have a conditional Gaussian."""
-    return [
-        variable
-        for variable in net.variables.values()
-        if isinstance(variable, Continuous) and not variable.hidden
-    ]
+    return [v for v in net.variables.values() if isinstance(v, Continuous) and not v.hidden]
+
+
+def regressed(net: DBN) -> list[Variable]:
+    """Those among them that each have a screen."""
+    return [variable for variable in terms.watched(net) if isinstance(net[variable], Regression)]
+
+
+def viewed(net: DBN) -> Variable | None:
+    """The widest among those, which the views are of."""
+    return max(regressed(net), key=lambda variable: variable.size, default=None)
 
 
 def context_of(net: DBN) -> Variable | None:
@@ -105,63 +90,83 @@ def context_of(net: DBN) -> Variable | None:
     return next(observed, None)
 
 
+@dataclass(frozen=True)
 class Reference:
-    """What is normal: a fitted model, a conditional Gaussian for each continuous variable, and,
-    if there are several switches, a Markov chain for each.
+    """What is normal: a fitted model, and all that stands beside it.
 
-    With `under_way`, a sequence may begin in the middle of a run.
+    Attributes:
+        gaussians, screens: One for each variable that is `measured`, and that is `regressed`.
+        codebook, switch_chains: Those of the switches, if the model has a mode.
+        views, faults: By name. A fault's network is fed the rivals of the `viewed` variable.
+        under_way: Whether a short first run is forgiven.
     """
 
-    def __init__(
-        self,
-        model: Model,
-        gaussians: Mapping[Variable, ConditionalGaussian],
-        switch_chains: SwitchChains | None,
-        under_way: bool = True,
-    ) -> None:
-        self.under_way = under_way
-        self.model, self.gaussians, self.switch_chains = model, dict(gaussians), switch_chains
-        self._families, self._context = families(model.net, None), context_of(model.net)
-        self._regressed = [f.variable for f in self._families if f.kind == "residual"]
-        self._jitter = {variable: each.jitter for variable, each in gaussians.items()}
+    model: Model
+    gaussians: Mapping[Variable, ConditionalGaussian]
+    screens: Mapping[Variable, Screen]
+    codebook: Codebook | None
+    switch_chains: SwitchChains | None
+    views: Mapping[str, View] = field(default_factory=dict)
+    faults: Mapping[str, Model] = field(default_factory=dict)
+    under_way: bool = True
 
-    @classmethod
-    def around(cls, model: Model, fleet: Sequence[Columns], codebook: Codebook | None) -> Reference:
-        """Learn the rest from the sequences to which the model was fitted."""
-        gaussians = {
-            v: ConditionalGaussian.fit(fleet, v, context_of(model.net)) for v in measured(model.net)
-        }
-        if codebook is None or SWITCHES not in fleet[0]:
-            return cls(model, gaussians, None)
-        codes = [sequence[SWITCHES] for sequence in fleet]
-        return cls(model, gaussians, SwitchChains.fit(codes, codebook.owners))
+    @cached_property
+    def families(self) -> dict[Family, int]:
+        """Each of them, with its number of signals."""
+        found = families(self.model.net, self.codebook)
+        for name, view in self.views.items():
+            found[Family("level", self.viewed, name)] = self.viewed.size
+            if view.rarity is not None and self.codebook:
+                found[Family("setting", SWITCHES, name)] = len(self.codebook.unseen)
+        return found | {Family("fault", self.viewed, name): 1 for name in self.faults}
+
+    @cached_property
+    def viewed(self) -> Variable:
+        assert (variable := viewed(self.model.net)) is not None
+        return variable
+
+    @cached_property
+    def jitter(self) -> dict[Variable, np.ndarray]:
+        return {variable: each.jitter for variable, each in self.gaussians.items()}
 
     def read(self, sequences: list[Columns]) -> Iterator[tuple[int, Steps]]:
         """Each sequence's position and steps, a few sequences at a time."""
-        width = sum(self._families.values())
+        width = sum(self.families.values())
         groups = np.cumsum([length(sequence) * width for sequence in sequences]) // GROUP_VALUES
         for group in np.split(np.arange(len(sequences)), np.flatnonzero(np.diff(groups)) + 1):
-            chosen = [sequences[position] for position in group]
-            for position, values, prediction in zip(
-                group, chosen, self._predict(chosen), strict=True
-            ):
-                steps = self._steps(values, prediction)
-                if self.switch_chains:
-                    steps.signals[TOGGLES] = self.switch_chains.surprisal(values[SWITCHES])
-                if PAUSED in values:
-                    mask = values[PAUSED]
-                    ignore_switches(steps, mask | np.r_[False, mask[:-1]])
-                yield int(position), steps
+            yield from zip(group.tolist(), self._read([sequences[i] for i in group]), strict=True)
 
-    def _predict(self, sequences: list[Columns]) -> Iterator[terms.Prediction]:
+    def _read(self, sequences: list[Columns]) -> list[Steps]:
+        found = [
+            Steps(values, {v: s.read(values[v]) for v, s in self.screens.items()}, {}, {}, {})
+            for values in sequences
+        ]
+        for name, view in self.views.items():
+            trusted = [steps.readings[self.viewed].trusted for steps in found]
+            for steps, states in zip(found, views.likeliest(view.model, trusted), strict=True):
+                steps.states[name] = states
+        for steps, prediction in zip(found, self._predict(found), strict=True):
+            self.add_signals(steps, prediction)
+            if self.switch_chains:
+                steps.signals[TOGGLES] = self.switch_chains.surprisal(steps.values[SWITCHES])
+            if (mask := steps.values.get(PAUSED)) is not None:
+                ignore_switches(steps, mask | np.r_[False, mask[:-1]])
+        for name, fault in self.faults.items():
+            ratios = fault.log_predictive([self.for_fault(fault, steps) for steps in found])
+            for steps, ratio in zip(found, ratios, strict=True):
+                steps.signals[Family("fault", self.viewed, name)] = ratio.numpy(force=True)[None]
+        return found
+
+    def _predict(self, sequences: list[Steps]) -> Iterator[terms.Prediction]:
         """Each sequence's terms. The model starts anew where a pause ends."""
-        cuts = [restarts(s[PAUSED]) if PAUSED in s else [slice(None)] for s in sequences]
-        pairs = zip(sequences, cuts, strict=True)
-        fed = ((modelled(sequence) | self._tamed(sequence), cut) for sequence, cut in pairs)
-        pieces = [part(sequence, steps) for sequence, cut in fed for steps in cut]
-        found, positions = dict(terms.predict(self.model.engine, pieces, self._jitter)), count()
+        pieces, cuts = list[Columns](), []
+        for values, readings, *_ in sequences:
+            cuts.append(restarts(values[PAUSED]) if PAUSED in values else [slice(None)])
+            fed = modelled(values) | {v: each.trusted for v, each in readings.items()}
+            pieces += [part(fed, steps) for steps in cuts[-1]]
+        found, positions = dict(terms.predict(self.model.engine, pieces, self.jitter)), count()
         for position, piece in enumerate(pieces):
-            self._forgive(found[position], first_runs.pardons(self.model.net, piece))
+            self.forgive(found[position], first_runs.pardons(self.model.net, piece))
         for cut in cuts:
             parts = [found.pop(next(positions)) for _ in cut]
             yield {
@@ -169,52 +174,58 @@ class Reference:
                 for v in parts[0]
             }
 
-    def advance(self, online: OnlineFilter, row: Mapping[str, Any]) -> Steps:
-        """Give a filter of this model its next step. The toggles are left to the caller."""
-        place, given = f"step {online.time} of the stream", Columns()
-        for variable in self._regressed if hasattr(row, "keys") else ():
-            if (raw := find(variable, row, place)) is not None:
-                given[variable] = encode(variable, as_one_row(raw), place, "sequence")
-        tamed = {variable.name: values[0] for variable, values in self._tamed(given).items()}
-        turn = online.advance({**row, **tamed} if tamed else row)
-        values, prediction = terms.latest(turn, self._jitter)
-        self._forgive(prediction, first_runs.pardons_now(self.model.net, turn.rows))
-        return self._steps(values | given, prediction)
-
-    def _forgive(self, prediction: terms.Prediction, pardons: list[first_runs.Pardon]) -> None:
+    def forgive(self, prediction: terms.Prediction, pardons: list[first_runs.Pardon]) -> None:
         for counter, step, nats in pardons if self.under_way else ():
             prediction[terms.owner(self.model.net, counter)].surprisal[step] -= nats
 
-    def _tamed(self, values: Columns) -> Columns:
-        """The columns that have wild readings, with those left out."""
-        tamed = {}
-        for variable in filter(values.__contains__, self._regressed):
-            usual = self.gaussians[variable]
-            if (wild := abs(values[variable] - usual.centre[-1]) > WILD * usual.scale[-1]).any():
-                tamed[variable] = np.where(wild, np.nan, values[variable])
-        return tamed
+    def for_fault(self, fault: Model, steps: Steps) -> dict[str, Soft]:
+        """Evidence on a fault's state: each one's likelihood, over that of the model's prediction.
+        What the fault's network makes of it is therefore its likelihood ratio to the model."""
+        rivals = steps.signals[Family("rival", self.viewed)]
+        ratios = np.vstack([np.ones(rivals.shape[1]), np.exp(rivals)])
+        return {views.context_of(fault.net).name: Soft(ratios.T)}
 
-    def _steps(self, values: Columns, prediction: terms.Prediction) -> Steps:
-        steps = Steps(values, {}, {})
-        for family in self._families:
-            kind, variable = family
-            predicted, column = prediction[variable], values[variable]
+    def add_signals(self, steps: Steps, prediction: terms.Prediction) -> None:
+        """All but the toggles and the faults, which look back at earlier steps."""
+        for family in self.families:
+            kind, variable, source = family
+            readings = steps.readings.get(variable)
             if kind == "surprisal":
+                column, surprisal = steps.values[variable], prediction[variable].surprisal
                 absent = np.isnan(column).all(1) if column.ndim > 1 else column == MISSING
-                signal = np.where(absent, np.nan, predicted.surprisal.clip(max=IMPOSSIBLE))[:, None]
+                signal = np.where(absent, np.nan, surprisal.clip(max=IMPOSSIBLE))[:, None]
             elif kind == "rival":
-                signal = predicted.rivals.clip(-MOST_PER_STEP, MOST_PER_STEP)
-            elif kind == "spread":
-                signal = abs(steps.signals[Family("residual", variable)].T)
-            else:
-                mean, deviation = steps.expected[family] = (
-                    self.gaussians[variable].expect(values, variable, self._context)
-                    if kind == "level"
-                    else (predicted.mean, predicted.deviation)
-                )
+                signal = prediction[variable].rivals.clip(-MOST_PER_STEP, MOST_PER_STEP)
+            elif kind == "setting":
+                assert (rarity := self.views[source].rarity) is not None
+                signal = rarity[steps.states[source][:, None], steps.values[SWITCHES]]
+            elif kind == "spread" and readings:
+                sizes = abs(steps.signals[Family("residual", variable)].T)
+                signal = np.where(readings.blur > 0, np.nan, sizes)
+            elif kind in ("residual", "level"):
+                mean, deviation = self._expected(family, steps, prediction[variable])
+                deviation = np.sqrt(deviation**2 + readings.blur) if readings else deviation
+                steps.expected[family] = mean, deviation
+                column = readings.values if readings else steps.values[variable]
                 signal = _tempered((column - mean) / deviation)
+            else:
+                continue
             steps.signals[family] = np.ascontiguousarray(signal.T, dtype=np.float64)
-        return steps
+
+    def _expected(
+        self, family: Family, steps: Steps, predicted: terms.Terms
+    ) -> tuple[np.ndarray, np.ndarray]:
+        kind, variable, source = family
+        if kind == "residual":
+            return predicted.mean, predicted.deviation
+        if source:
+            gaussian, state = self.views[source].gaussian, steps.states[source]
+        else:
+            gaussian = self.gaussians[variable]
+            state = states_of(steps.values, variable, context_of(self.model.net))
+        if variable in self.screens:
+            return self.screens[variable].levels(gaussian, steps.readings[variable], state)
+        return gaussian.expect(steps.values[variable], state)
 
 
 def modelled(sequence: Columns) -> Columns:
@@ -226,7 +237,7 @@ def ignore_switches(steps: Steps, where: np.ndarray) -> None:
     """Take no evidence from the mode at some steps: in a pause it is only a guess, and at the
     step after one it has no past."""
     for family, signal in steps.signals.items():
-        if family == TOGGLES or family.variable.name == "mode":
+        if family.variable.name in ("mode", SWITCHES.name):
             signal[:, where] = np.nan
 
 

@@ -27,6 +27,7 @@ class Codebook:
 
     Attributes:
         owners: `[codes]`, the switch to which each code belongs.
+        unseen: `[switches]`, the code of each one's new states.
     """
 
     def __init__(self, encoder: Encoder) -> None:
@@ -38,6 +39,11 @@ class Codebook:
             self._codes.append({state: len(owners) + i for i, state in enumerate(known)})
             owners += [switch] * len(known)
         self.owners = np.array(owners)
+        self.unseen = np.array([codes[...] for codes in self._codes])
+
+    def state(self, code: int) -> Any:
+        """The state that a code stands for, unless it is a new one."""
+        return next(state for state, own in self._codes[self.owners[code]].items() if own == code)
 
     def encode(self, combinations: Iterable[Combination]) -> np.ndarray:
         """`[n, switches]`."""

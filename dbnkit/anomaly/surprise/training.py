@@ -1,65 +1,147 @@
-"""Calibrate on data that the model has not seen, and refit it without the worst of them.
+"""Fit the views, calibrate on data that no network has seen, and refit without the worst of them.
 
-A model flatters its own training data: every change of state there is one that it has seen. So
-each part of the fleet is read by a copy that was refitted to the other parts.
+A network flatters its own training data: every change of state there is one that it has seen. So
+each part of the fleet is read by copies that were refitted to the other parts.
 """
 
 from __future__ import annotations
 
 import copy
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from dbnkit.anomaly.pauses import PAUSED, between_pauses, part
-from dbnkit.anomaly.surprise.calibration import Block, calibrate, cut
+from dbnkit.anomaly.surprise import signals, views
+from dbnkit.anomaly.surprise.calibration import FEWEST_BLOCKS, Block, calibrate, cut
+from dbnkit.anomaly.surprise.conditional_gaussian import ConditionalGaussian
+from dbnkit.anomaly.surprise.families import TOGGLES, Signals
+from dbnkit.anomaly.surprise.readings import Screen
 from dbnkit.anomaly.surprise.recurrence import Calibration
-from dbnkit.anomaly.surprise.signals import Reference, Signals, families, modelled
-from dbnkit.anomaly.surprise.switch_chains import Codebook
+from dbnkit.anomaly.surprise.signals import Reference
+from dbnkit.anomaly.surprise.switch_chains import SWITCHES, Codebook, SwitchChains
+from dbnkit.anomaly.surprise.views import View
 from dbnkit.errors import DbnkitWarning
 from dbnkit.learning import fitting
 from dbnkit.model import Model
 from dbnkit.network.randomness import seeded
 from dbnkit.network.values import Columns
+from dbnkit.network.variables import Variable
 from dbnkit.shards import Lazy, lengths_of
 
 FOLDS = 4
 # Iterations of EM for a fold's copy, and for the model itself once blocks are set aside.
 FOLD_ITERATIONS, FINAL_ITERATIONS = 2, 10
+# The same for a view, whose many states need only be near their places.
+VIEW_ITERATIONS = 1, 5
 # Calibration holds at most about this many values of the signals.
 SAMPLE_VALUES = 2**26
+# Views and screens learn from about this many steps at most.
+SAMPLE_STEPS = 2**17
+# A view that is optional must explain a step by this many more nats than one Gaussian does.
+LEAST_GAIN = 0.5
 
 
-def train(
-    model: Model, fleet: list[Columns], codebook: Codebook | None, max_iter: int, seed: int | None
-) -> tuple[Reference, Calibration]:
-    """Calibrate a model that is fitted to `fleet`. It may be refitted, in place."""
-    blocks, span = cut(lengths_of(fleet))
-    width = sum(families(model.net, codebook).values())
-    folds = _folds(blocks, SAMPLE_VALUES // width, np.random.default_rng(seed))
-    sample = [block for block, fold in zip(blocks, folds, strict=True) if fold >= 0]
-    normal = np.ones(len(blocks), bool)
+@dataclass
+class Trainer:
+    """Fits all that stands beside a `model` which is fitted already. That may be refitted too.
 
-    def pieces(chosen: np.ndarray) -> Lazy[Columns]:
-        return _pieces(fleet, (blocks[i] for i in np.flatnonzero(chosen)))
+    Attributes:
+        views: Not yet fitted. If they are `optional`, those that explain little are left out.
+    """
 
-    def cross_calibrate() -> tuple[Calibration, np.ndarray]:
-        signals: dict[int, Signals] = {}
-        for fold in np.unique(folds[folds >= 0]):
-            others = pieces(normal & (folds != fold)) or pieces(normal)
-            twin = _refit(copy.deepcopy(model), others, min(max_iter, FOLD_ITERATIONS), seed)
-            held_out = [blocks[i] for i in np.flatnonzero(folds == fold)]
-            _read(Reference.around(twin, others, codebook), fleet, held_out, signals)
-        return calibrate(signals, sample, span)
+    model: Model
+    views: Mapping[str, Model]
+    optional: bool
+    faults: Mapping[str, Model]
+    codebook: Codebook | None
+    max_iter: int
+    seed: int | None
 
-    calibration, usual = cross_calibrate()
-    # In a fleet too large to be read whole, the few blocks found would change nothing.
-    if len(sample) == len(blocks) and not usual.all():
-        normal = usual
-        _refit(model, pieces(normal), min(max_iter, FINAL_ITERATIONS), seed)
-        calibration, _ = cross_calibrate()
-    return Reference.around(model, pieces(normal), codebook), calibration
+    def train(self, fleet: list[Columns]) -> tuple[Reference, Calibration]:
+        blocks, span = cut(lengths_of(fleet))
+        everything = _pieces(fleet, blocks)
+        self._fit_views(_sample(everything), VIEW_ITERATIONS[1])
+        if self.optional and self.views:
+            self.views = self._telling_views(_sample(everything))
+        width = sum(signals.families(self.model.net, self.codebook).values()) * (1 + len(self.views) // 2)
+        folds = _folds(blocks, SAMPLE_VALUES // width, np.random.default_rng(self.seed))
+        sample = [block for block, fold in zip(blocks, folds, strict=True) if fold >= 0]
+        wandering = {v: _wandering(everything, v) for v in signals.measured(self.model.net)}
+        normal = np.ones(len(blocks), bool)
+
+        def pieces(chosen: np.ndarray) -> Lazy[Columns]:
+            return _pieces(fleet, (blocks[i] for i in np.flatnonzero(chosen)))
+
+        def cross_calibrate() -> tuple[Calibration, np.ndarray]:
+            found: dict[int, Signals] = {}
+            for fold in np.unique(folds[folds >= 0]):
+                others = pieces(normal & (folds != fold)) or pieces(normal)
+                twin = replace(self, model=copy.deepcopy(self.model), views=copy.deepcopy(self.views))
+                twin._refit(others, FOLD_ITERATIONS, VIEW_ITERATIONS[0])
+                held_out = [blocks[i] for i in np.flatnonzero(folds == fold)]
+                _read(twin._reference(others), fleet, held_out, found)
+            return calibrate(found, sample, span, wandering)
+
+        calibration, usual = cross_calibrate()
+        # In a fleet too large to be read whole, the few blocks found would change nothing.
+        if len(sample) == len(blocks) and not usual.all():
+            normal = usual
+            self._refit(pieces(normal), FINAL_ITERATIONS, VIEW_ITERATIONS[0])
+            calibration, _ = cross_calibrate()
+        return self._reference(pieces(normal)), calibration
+
+    def _reference(self, fleet: Lazy[Columns]) -> Reference:
+        """Learn the rest from the sequences to which the networks were fitted."""
+        net, codebook, sample = self.model.net, self.codebook, _sample(fleet)
+        context, screens, chains = signals.context_of(net), {}, None
+        gaussians = {v: ConditionalGaussian.fit(fleet, v, context) for v in signals.measured(net)}
+        for v in signals.regressed(net):
+            noise = np.sqrt(net[v].as_arrays()[2].min(0))
+            screens[v] = Screen.fit(gaussians[v], [each[v] for each in sample], noise)
+        if codebook and TOGGLES in signals.families(net, codebook):
+            chains = SwitchChains.fit([each[SWITCHES] for each in fleet], codebook.owners)
+        around = {k: View.around(m, sample, self._viewed, codebook) for k, m in self.views.items()}
+        return Reference(self.model, gaussians, screens, codebook, chains, around, self.faults)
+
+    @property
+    def _viewed(self) -> Variable:
+        assert (variable := signals.viewed(self.model.net)) is not None
+        return variable
+
+    def _refit(self, pieces: Lazy[Columns], iterations: int, view_iterations: int) -> None:
+        self._fit(self.model, between_pauses(pieces, PAUSED)[0].map(signals.modelled), iterations)
+        self._fit_views(_sample(pieces), view_iterations)
+
+    def _fit_views(self, sample: list[Columns], iterations: int) -> None:
+        for view in self.views.values():
+            own = views.sensors_of(view.net)
+            self._fit(view, [{own: sequence[self._viewed]} for sequence in sample], iterations)
+
+    def _fit(self, model: Model, pieces: Sequence[Columns], iterations: int) -> None:
+        if ids := [f"piece {i}" for i in range(len(pieces))]:
+            with warnings.catch_warnings(), seeded(self.seed, model.net):
+                warnings.simplefilter("ignore", DbnkitWarning)  # the first fit has given them
+                most = min(self.max_iter, iterations)
+                fitting.fit(model.engine, pieces, ids, most, 1e-4, 1, False)
+
+    def _telling_views(self, sample: list[Columns]) -> dict[str, Model]:
+        """A view that explains little would only add to the chances of a false alarm."""
+        gains = {k: views.gain(view, sample, self._viewed) for k, view in self.views.items()}
+        return {name: view for name, view in self.views.items() if gains[name] > LEAST_GAIN}
+
+
+def _wandering(fleet: Lazy[Columns], variable: Variable) -> np.ndarray:
+    """`[D]`: the channels that move so slowly that training cannot have seen their range. They are
+    still much as they were after a block's worth of the whole fleet's steps."""
+    lag = max(sum(fleet.lengths) // FEWEST_BLOCKS, 1)
+    if np.median(fleet.lengths) < 2 * lag:
+        return np.zeros(variable.size, bool)
+    values = [np.ma.masked_invalid(sequence[variable]) for sequence in fleet]
+    moves = np.ma.vstack([each[lag:] - each[:-lag] for each in values])
+    return np.ma.filled((moves**2).mean(0) < 0.8 * np.ma.vstack(values).var(0), False)
 
 
 def _folds(blocks: list[Block], most_steps: int, rng: np.random.Generator) -> np.ndarray:
@@ -91,15 +173,9 @@ def _pieces(fleet: list[Columns], blocks: Iterable[Block]) -> Lazy[Columns]:
     return Lazy(piece, joined, [block.end - block.start for block in joined])
 
 
-def _refit(model: Model, pieces: Lazy[Columns], iterations: int, seed: int | None) -> Model:
-    pieces = between_pauses(pieces, PAUSED)[0]
-    ids = [f"piece {i}" for i in range(len(pieces))]
-    if not ids:
-        return model
-    with warnings.catch_warnings(), seeded(seed, model.net):
-        warnings.simplefilter("ignore", DbnkitWarning)  # the first fit has given them
-        fitting.fit(model.engine, pieces.map(modelled), ids, iterations, 1e-4, 1, False)
-    return model
+def _sample(pieces: Lazy[Columns]) -> list[Columns]:
+    """Evenly spaced ones, in memory."""
+    return list(pieces[:: 1 + sum(pieces.lengths) // SAMPLE_STEPS])
 
 
 def _read(
@@ -109,7 +185,8 @@ def _read(
     starts = {block.sequence: block.start for block in reversed(blocks)}
     sequences = list(starts)
     for position, steps in reference.read([fleet[i] for i in sequences]):
-        sequence = sequences[position]
+        sequence, start = sequences[position], starts[sequences[position]]
         # Folds come in order of time, so a later one overwrites the steps that are its own.
-        for family, signal in into.setdefault(sequence, steps.signals).items():
-            signal[:, starts[sequence] :] = steps.signals[family][:, starts[sequence] :]
+        own = into.setdefault(sequence, {f: steps.signals[f] for f in reference.families})
+        for family, signal in own.items():
+            signal[:, start:] = steps.signals[family][:, start:]
