@@ -1,12 +1,12 @@
 """The tables through which hidden continuous variables reach the discrete ones.
 
-Their entries come from the Kalman filter, which leaves its results in `Observations.filtered`.
-Once it has run, the discrete variables are inferred from these tables as from any others.
+Their entries come from the results of the Kalman filter. Once it has run, the discrete variables
+are inferred from these tables as from any others.
 """
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from torch import Tensor
@@ -18,9 +18,22 @@ from dbnkit.network.variables import Ref, Variable
 
 if TYPE_CHECKING:
     from dbnkit.cpds.softmax import Softmax
+    from dbnkit.runtime.state_space.filtered import Filtered
 
 
-class Innovations(Potential):
+class FromFilter(Potential):
+    """A table that is read off the filter's results: those that its rows carry, or any others."""
+
+    rows: Rows
+
+    def read(self, filtered: Filtered) -> Tensor:
+        raise NotImplementedError
+
+    def evaluate(self) -> Tensor:
+        return self.read(filtered_at(self.rows))
+
+
+class Innovations(FromFilter):
     """log p(the step's linear-Gaussian data | the steps before, regime[t-1], regime[t]).
 
     The *regime* is the joint state of `Pattern.switches`.
@@ -37,12 +50,12 @@ class Innovations(Potential):
         axes = regime_axes(pattern)
         return Table("innovation", variable, axes, lambda rows: cls(pattern, axes, rows))
 
-    def evaluate(self) -> Tensor:
-        evidence = self.rows.data.filtered.evidence.flatten(1)[self.rows.tensor(self.rows.steps)]
-        return evidence.T[self.rows.tensor(self.pairs[None])][0]
+    def read(self, filtered: Filtered) -> Tensor:
+        steps, pairs = map(self.rows.tensor, (self.rows.steps, self.pairs[..., None]))
+        return filtered.evidence.take(steps * filtered.series.regimes**2 + pairs)
 
 
-class Recurrence(Potential):
+class Recurrence(FromFilter):
     """log E[softmax], over the filter's belief about the hidden parents under regime[t-1].
 
     Attributes:
@@ -67,11 +80,13 @@ class Recurrence(Potential):
         axes = tuple(dict.fromkeys((*_existing(pattern, 1), *family)))
         return Table("p", cpd.child, axes, lambda rows: cls(cpd, pattern, axes, rows))
 
-    def evaluate(self) -> Tensor:
-        return self.rows.to_rows(self.rows.data.filtered.recurrence(self))
+    def read(self, filtered: Filtered) -> Tensor:
+        return self.rows.to_rows(filtered.recurrence(self))
 
-    def statistics(self, weights: Tensor) -> Any:
-        return self.rows.data.filtered.recurrence_statistics(self, self.rows.to_steps(weights))
+
+def filtered_at(rows: Rows) -> Filtered:
+    assert rows.filtered, "take the rows from `Inference.chunks`, or from a stream's turn"
+    return rows.filtered
 
 
 def regime_axes(pattern: Pattern) -> Axes:

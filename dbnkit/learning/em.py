@@ -76,7 +76,7 @@ def e_step(
     Smoothing gives `[*family, rows]`: the posterior probability of each state of a CPD's child
     and parents. For a transition that is Rabiner's xi, and for an emission his gamma.
     """
-    if inference.batch.series:  # hidden continuous variables need the Kalman smoother too
+    if inference.kalman:  # hidden continuous variables need the Kalman smoother too
         for cpd, statistics in expected_statistics(inference, cpds, weights):
             accumulate(total, cpd, statistics)
         return

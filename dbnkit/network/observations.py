@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
@@ -15,6 +15,9 @@ from dbnkit.network.dbn import DBN
 from dbnkit.network.soft import Likelihoods
 from dbnkit.network.values import MISSING, Columns
 from dbnkit.network.variables import Continuous, Counter, Ref, Variable, is_derived
+
+if TYPE_CHECKING:
+    from dbnkit.runtime.state_space.filtered import Filtered
 
 
 @dataclass
@@ -30,7 +33,6 @@ class Observations:
         age: For each observed counter, `[steps]`: the steps since its run started.
         at_run_start: For each observed counter, its parents' values when each step's run started.
         carried: For each continuous parent, its column with gaps filled from the past.
-        filtered: What the Kalman filter last found of any hidden continuous variables.
     """
 
     columns: Columns
@@ -41,7 +43,6 @@ class Observations:
     age: Columns = field(default_factory=dict)
     at_run_start: dict[Variable, Columns] = field(default_factory=dict)
     carried: Columns = field(default_factory=dict)
-    filtered: Any = None
     _gappy: dict[Variable, bool] = field(default_factory=dict)
 
     @classmethod
@@ -81,7 +82,7 @@ class Rows:
     A row is one step, or one run of a collapsed program. `row` gives each step's row, in rising
     order; None means that they correspond one to one. With `reused`, the table will be computed
     many times, so that preparing for it pays. With `pooled`, one step's rounding may depend on the
-    others.
+    others. A table that depends on a hidden continuous variable needs the `filtered` state too.
     """
 
     data: Observations
@@ -91,6 +92,7 @@ class Rows:
     device: torch.device
     reused: bool = False
     pooled: bool = False
+    filtered: Filtered | None = None
 
     def where(self, keep: np.ndarray) -> Rows:
         """Only the steps marked in the `[steps]` mask. The others contribute log 1."""

@@ -14,7 +14,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -25,6 +25,7 @@ from dbnkit.cpds.potentials import Potential
 from dbnkit.network.factors import Pattern, Table
 from dbnkit.network.observations import Observations, Rows
 from dbnkit.network.variables import Variable
+from dbnkit.runtime.state_space.system import Series
 
 CHUNK_ROWS = 2**15
 CHUNK_STEPS = 2**18
@@ -173,7 +174,7 @@ class Batch:
         series: The data as the Kalman filter reads them, if a continuous variable is hidden.
     """
 
-    series: Any = None
+    series: Series | None = None
 
     def __init__(
         self,

@@ -30,7 +30,6 @@ from dbnkit.network.variables import Continuous, Variable, is_derived
 from dbnkit.runtime.backends import Backend, Job, choose_route, compiles_kalman
 from dbnkit.runtime.batch import Batch
 from dbnkit.runtime.semirings import MaxProduct, SumProduct
-from dbnkit.runtime.state_space.alike import first_of_alike
 from dbnkit.runtime.state_space.system import Series
 from dbnkit.shards import Lazy, cut, shard_steps
 
@@ -169,9 +168,8 @@ class Engine:
                     compiled = compiles_kalman(
                         self.backend, self.device, space, pattern, data.lengths, job
                     )
-                    batch.series = Series(space, pattern, data, self.device, compiled)
-                    if "matmul" in self.passes:
-                        batch.series.first = first_of_alike(batch.series)
+                    shares = "matmul" in self.passes
+                    batch.series = Series(space, pattern, data, self.device, compiled, shares)
                 yield batch.bind(programs, route, reused and "moments" in self.passes)
 
     def _groups(self, sequences: Sequence[Columns]) -> Iterator[tuple[Pattern, dict[int, Columns]]]:

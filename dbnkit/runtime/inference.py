@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from dbnkit.runtime.compiled import CompiledTrellis
 from dbnkit.runtime.forward_backward import Trellis, prepare
 from dbnkit.runtime.semirings import Semiring, exp_, normalised
 from dbnkit.runtime.state_space import filtering, gradient
+from dbnkit.runtime.state_space.filtered import Filtered
 
 
 class Inference:
@@ -27,6 +29,7 @@ class Inference:
         values: Tables to use in place of those that the parameters give.
         logs: Whether beliefs are wanted as logs, exact however small. Otherwise a compiled loop
             may work on plain probabilities, and give 0 for one under 1e-100.
+        kalman: The results of the Kalman filter, if it has run and its tables are in `values`.
 
     Attributes:
         log_likelihood: `[sequences]` in float64. With maxima for sums, that of the best path.
@@ -34,12 +37,18 @@ class Inference:
 
     @parameters_fixed()
     def __init__(
-        self, batch: Batch, semiring: Semiring, values: Values | None = None, logs: bool = False
+        self,
+        batch: Batch,
+        semiring: Semiring,
+        values: Values | None = None,
+        logs: bool = False,
+        kalman: Filtered | None = None,
     ) -> None:
         self.batch, self.semiring, self.logs, self.count = batch, semiring, logs, len(batch.lengths)
         self.values = Values(semiring.dtype) if values is None else values
-        if batch.series:  # the Kalman filter makes some of the tables
-            filtering.run(batch, self.values)
+        if batch.series and not kalman:  # the Kalman filter makes some of the tables
+            kalman = filtering.run(batch, batch.series, self.values)
+        self.kalman = kalman
         self.trellises: list[Trellis | CompiledTrellis] = []
         self.log_likelihood = torch.zeros(self.count, dtype=torch.float64, device=batch.device)
         alpha = semiring.ones(self.count)
@@ -130,7 +139,10 @@ class Inference:
         return trellis.segment.program.step.outgoing, trellis.last()[..., place]
 
     def chunks(self) -> Iterator[tuple[Trellis | CompiledTrellis, Chunk]]:
-        return ((trellis, chunk) for trellis in self.trellises for chunk in trellis.segment.chunks)
+        """Each chunk, with rows to which any table can be bound."""
+        for trellis in self.trellises:
+            for chunk in trellis.segment.chunks:
+                yield trellis, chunk._replace(rows=replace(chunk.rows, filtered=self.kalman))
 
     def final_ones(self) -> Tensor:
         """The message that comes back from beyond the end of the data."""
@@ -214,11 +226,10 @@ def log_likelihood(batch: Batch, semiring: Semiring) -> Tensor:
     if not torch.is_grad_enabled():
         return Inference(batch, semiring).log_likelihood
     tables, detached = Values(semiring.dtype), Values(semiring.dtype)
-    if batch.series:
-        gradient.run(batch, tables)
+    kalman = gradient.run(batch, batch.series, tables) if batch.series else None
     detached.update({potential: tables[potential].detach() for potential in batch.potentials()})
     potentials = [potential for potential, table in tables.items() if table.requires_grad]
-    inference = Inference(batch, semiring, detached)
+    inference = Inference(batch, semiring, detached, kalman=kalman)
     return _LogLikelihood.apply(
         inference, potentials, *(tables[potential] for potential in potentials)
     )

@@ -63,7 +63,7 @@ class OnlineFilter:
         else:
             before = self.convert(last.after, last.step.program, step.program, rows, forwards=True)
         if self.engine.state_space:
-            tables = state_space.advance(step, rows, before, last, self._systems)
+            rows, tables = state_space.advance(step, rows, before, last, self._systems)
         else:
             tables = step.tables(rows)
         after, gain = step.forward(before, tables)

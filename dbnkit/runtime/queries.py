@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from itertools import repeat
 from typing import Any, Literal
 
 import numpy as np
@@ -53,9 +54,7 @@ def beliefs(engine: Engine, sequences: list[Columns], ids: list[str], kind: Kind
     singles: list[Axes] = [(Ref(variable),) for variable in variables]
     states: States = {v: ({}, {}) for v in engine.net.hidden_continuous}
     probabilities, totals = _joints(engine, sequences, kind, singles, False, states)
-    if isinstance(sequences, list):  # the caller may go on to reuse the arrays
-        sequences = [{v: values.copy() for v, values in each.items()} for each in sequences]
-    later = OnDemand(engine.frozen(), sequences, kind)
+    later = OnDemand.of(engine, sequences, kind)
     means, covariances = ({v: _in_order(each[i]) for v, each in states.items()} for i in (0, 1))
     found = dict(zip(variables, probabilities, strict=True)) | means
     return Beliefs(found, ids, totals, later, covariances)
@@ -69,9 +68,17 @@ class OnDemand:
     sequences: list[Columns]
     kind: Kind
 
+    @classmethod
+    def of(cls, engine: Engine, sequences: list[Columns], kind: Kind) -> OnDemand:
+        if all(Ref(variable).continuous for variable in engine.net.variables.values()):
+            return cls(engine, [], kind)  # there is nothing to ask for
+        if isinstance(sequences, list):  # the caller may go on to reuse the arrays
+            sequences = [{v: values.copy() for v, values in each.items()} for each in sequences]
+        return cls(engine.frozen(), sequences, kind)
+
     def logs(self, variables: Iterable[Variable]) -> list[list[Tensor]]:
         singles: list[Axes] = [(Ref(variable),) for variable in variables]
-        return _joints(self.engine, self.sequences, self.kind, singles, logs=True)[0]
+        return _joints(self.engine, self.sequences, self.kind, singles, True)[0] if singles else []
 
     def joint(self, given: Iterable[str | Variable | Ref], logs: bool) -> list[Tensor]:
         refs = _as_refs(self.engine, given, self.kind)
@@ -247,7 +254,9 @@ def _as_refs(engine: Engine, given: Iterable[Any], kind: Kind) -> Axes:
 
 
 def _file(found: dict[int, Tensor], batch: Batch, values: Tensor) -> None:
-    found.update(zip(batch.positions, batch.split(values), strict=True))
+    """The `values` of a single sequence stand for all."""
+    parts = batch.split(values) if len(values) == len(batch.data.time) else repeat(values)
+    found.update(zip(batch.positions, parts, strict=False))
 
 
 def _file_path(

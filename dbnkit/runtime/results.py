@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from dbnkit.cpds.special import large_empty
 from dbnkit.errors import DeclarationError
 from dbnkit.network.values import missing_value
 from dbnkit.network.variables import Discrete, Ref, Variable, state_values
@@ -122,7 +123,12 @@ class Beliefs(BySequence, Marginals):
     ) -> None:
         super().__init__(probabilities, ids)
         self.log_likelihood, self._later = log_likelihood, later
-        self._covariances = BySequence(covariances, ids)
+        self._shared = covariances
+
+    @cached_property
+    def _covariances(self) -> ByName:  # type: ignore[override]
+        """Sequences that are alike share one tensor, until each needs its own to hand out."""
+        return BySequence({v: _apart(each) for v, each in self._shared.items()}, self.ids)
 
     @cached_property
     def log(self) -> BySequence:
@@ -216,6 +222,15 @@ class Forecast(BySequence):
             torch.from_numpy(np.quantile(each.cpu().numpy(), ends, axis=0)).to(each.device)
             for each in self.samples[variable]
         ]
+
+
+def _apart(tensors: list[Tensor]) -> list[Tensor]:
+    """The same values, with no tensor in the list twice."""
+    if len(set(map(id, tensors))) == len(tensors):
+        return tensors
+    lengths = [len(each) for each in tensors]
+    room = large_empty(tensors[0], sum(lengths), *tensors[0].shape[1:])
+    return list(torch.cat(tensors, out=room).split(lengths))
 
 
 def _timeless(values: Mapping[Variable, list[Tensor]], step: Any) -> dict[Variable, list[Tensor]]:

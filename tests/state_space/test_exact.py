@@ -11,7 +11,7 @@ from scipy import stats
 
 from dbnkit.network.values import check_data
 from dbnkit.runtime import backends
-from dbnkit.runtime.state_space import alike
+from dbnkit.runtime.state_space import system
 from tests.conftest import use_backend
 from tests.joint_normal import JointNormal, random_network
 from tests.networks import steps_of
@@ -105,13 +105,13 @@ def test_fitting_never_lowers_the_objective(seed, switched):
 @pytest.mark.filterwarnings("ignore::dbnkit.DbnkitWarning")
 def test_sequences_that_are_alike_share_their_covariances(seed, switched, monkeypatch):
     use_backend("interpreted", monkeypatch)
-    monkeypatch.setattr(alike, "FEWEST", 2)
+    monkeypatch.setattr(system, "FEWEST_ALIKE", 2)
     net, data = random_network(np.random.default_rng(seed), switched)
     first = {name: values for name, values in data[1].items() if name != "x0"}
     data = [first | {name: k * first[name] + k for name in "uyz"} for k in (1, -2, 3)]
     fast, plain = (copy.deepcopy(net).compile(passes=passes) for passes in (None, ()))
     [batch] = fast.engine.batches(check_data(net, data)[0], backends.FIT)
-    assert batch.series.first and not batch.series.space.singular
+    assert batch.series.copies == 3 and not batch.series.space.singular
     for kind in ("filter", "smooth"):
         found, expected = (getattr(model, kind)(data) for model in (fast, plain))
         close(found.log_likelihood, expected.log_likelihood)

@@ -34,7 +34,8 @@ NORMAL, JOINT = N + N * N, 2 * N + 4 * N * N
 TRANSITION, EMISSION = N * (N + U + N), M * (N + U + M)
 STAGE = S * TRANSITION
 WHITE = M * (N + M)  # C and R's decomposition, for the channels that are present
-WORK = 8 * NORMAL + JOINT + 2 * M + U + K * (WHITE + 1)
+GAINS = M * (N + 1)  # for each channel, its gain and the variance of its innovation
+WORK = 8 * NORMAL + JOINT + M + GAINS + K * (WHITE + 1)
 
 
 def predict(out: Array, belief: Array, transition: Array, u: Array, AP: Array) -> None:
@@ -79,9 +80,11 @@ def centre(out: Array, white: Array, emission: Array, y: Array, u: Array) -> Non
         out[i] = total if y[i] == y[i] else 0.0
 
 
-def condition(belief: Array, white: Array, centred: Array, y: Array, work: Array) -> float:
-    """Condition on each channel in turn, in place. Returns log p(y)."""
-    P, Pc, gain, prior = part(belief, N, N * N), row(work, 0, N), row(work, 1, N), row(work, 2, N)
+def condition(
+    belief: Array, white: Array, centred: Array, y: Array, gains: Array, work: Array
+) -> float:
+    """Condition on each channel in turn, in place, and note its `gains`. Returns log p(y)."""
+    P, Pc, prior = part(belief, N, N * N), row(work, 0, N), row(work, 1, N)
     log_prob = 0.0
     for k in range(N):
         prior[k] = abs(P[k * N + k])
@@ -104,6 +107,8 @@ def condition(belief: Array, white: Array, centred: Array, y: Array, work: Array
                 log_prob -= inf if abs(error) > AGREEMENT * (size + sqrt(spread)) else 0.0
                 continue
         log_prob -= (error * error / variance + log(2 * pi * variance)) / 2
+        gain = row(gains, channel, N + 1)
+        gain[N] = variance
         for i in range(N):
             gain[i] = Pc[i] / variance
             belief[i] += gain[i] * error
@@ -220,14 +225,11 @@ def filter_step(
     work: Array,
 ) -> None:
     """See `kim.filter_step`. Unless the step `is_new`, `work` has its emissions decorrelated."""
-    branch, spare, centred = (
-        row(work, 0, NORMAL),
-        part(work, NORMAL, 3 * NORMAL),
-        part(work, 8 * NORMAL, M),
-    )
+    branch, spare = row(work, 0, NORMAL), row(work, 1, NORMAL)
+    centred, gains = part(work, 2 * NORMAL, M), part(work, 2 * NORMAL + M, GAINS)
     for j in range(K):
         emission, total = row(emissions, state + offsets[j], EMISSION), row(after, j, NORMAL)
-        white = part(work, 8 * NORMAL + M + j * WHITE, WHITE)
+        white = part(work, 2 * NORMAL + M + GAINS + j * WHITE, WHITE)
         if is_new:
             decorrelate(white, emission, y, centred)
         centre(centred, white, emission, y, u)
@@ -239,7 +241,7 @@ def filter_step(
             if prior[i * K + j] > -inf:
                 transition = row(transitions, state + offsets[j], TRANSITION)
                 predict(branch, row(before, i, NORMAL), transition, u, spare)
-                evidence[i * K + j] = condition(branch, white, centred, y, spare)
+                evidence[i * K + j] = condition(branch, white, centred, y, gains, spare)
                 weight = prior[i * K + j] + evidence[i * K + j]
                 if weight > -inf:
                     shares[j] = log_add(shares[j], weight)

@@ -10,7 +10,7 @@ import functools
 import inspect
 from typing import Any, NamedTuple
 
-from dbnkit.compiler.codegen import kalman_loops, numba_source, small_matrices
+from dbnkit.compiler.codegen import kalman_loops, kalman_means, numba_source, small_matrices
 from dbnkit.compiler.codegen.numba_source import Kernel
 from dbnkit.compiler.program import Program
 from dbnkit.compiler.text import execute
@@ -28,14 +28,20 @@ is_new = t == starts[s] or not is_like_the_last(t, values, states)
                 row(beliefs, t, K * NORMAL), row(shares, t, K), row(evidence, t, K * K), work,
             )"""
 
-# Fills `beliefs`, `shares` and `evidence`, for one regime.
+# Fills `beliefs`, `shares` and `evidence`, for one regime, and maybe the `maps` of the means.
 FILTER = f"""\
-def loop({_FILTERS}, nothing):
+def loop({_FILTERS}, nothing, maps, wants_maps):
     for s in range(count):
         before = nothing
         for t in range(starts[s], stops[s]):
             {_KALMAN_STEP}
             before = row(beliefs, t, NORMAL)
+            if wants_maps:
+                filter_map(
+                    row(maps, t, FILTER_MAP),
+                    row(transitions, stages[t] * S + states[t], TRANSITION),
+                    row(emissions, states[t], EMISSION), row(values, t, M), work,
+                )
 """
 
 # The braces are filled in by `numba_source`, and the brackets here.
@@ -62,9 +68,9 @@ _RECURRENCE = """
             table, cases = row(table_{0}, t, {1}), row(cases_{0}, t, {1})
             recurrence(table, cases, {1}, logits_{0}, {2}, row(inputs, t, U), before, work)"""
 
-# Turns filtered `beliefs` into smoothed ones, or into draws, and may fill `joints`.
+# Turns filtered `beliefs` into smoothed ones, or into draws, and may fill `joints` and `maps`.
 SMOOTHER = f"""\
-def loop({_SHARED}, pairs, joints, wants_joints, noise, wants_draws):
+def loop({_SHARED}, pairs, joints, wants_joints, noise, wants_draws, maps, wants_maps):
     for s in range(count):
         for t in range(stops[s] - 1, starts[s] - 1, -1):
             later = row(beliefs, t, K * NORMAL)
@@ -76,50 +82,47 @@ def loop({_SHARED}, pairs, joints, wants_joints, noise, wants_draws):
                     part(transitions, stages[t] * STAGE, STAGE), offsets, states[t],
                     row(inputs, t, U), row(joints, t, K * JOINT), wants_joints, work,
                 )
+                if wants_maps:
+                    transition = row(transitions, stages[t] * S + states[t], TRANSITION)
+                    smoother_map(row(maps, t, SMOOTHER_MAP), transition, work)
 """
 
-# For sequences that are alike, `transitions` has a matrix for each time, and `beliefs` only means.
-FILTER_MEANS = f"""\
-def loop({_SHARED}, values, constants, evidence):
-    for s in range(count):
-        for i in range(N):
-            work[i] = 0.0
-        for t in range(starts[s], stops[s]):
-            for k in range(U):
-                work[N + k] = inputs[t * U + k]
-            for k in range(M):
-                value = values[t * M + k]
-                work[N + U + k] = value if value == value else 0.0
-            matrix, total = row(transitions, t - starts[s], (N + U + M) * (N + M)), 0.0
-            out = part(work, N + U + M, N + M)
-            for i in range(N + M):
-                entry = 0.0
-                for k in range(N + U + M):
-                    entry += matrix[i * (N + U + M) + k] * work[k]
-                out[i] = entry
-            for i in range(N):
-                beliefs[t * N + i] = work[i] = out[i]
-            for i in range(N, N + M):
-                total += out[i] * out[i]
-            evidence[t] = constants[t - starts[s]] - total / 2
+# These two take the sequences from `first` up to `last`, which are alike and have so many `steps`.
+FILTER_MEANS = """\
+def loop(first, last, steps, work, maps, inputs, values, means, evidence):
+    for s in range(first, last, TILE):
+        count = min(TILE, last - s)
+        at, size = s * steps, count * steps
+        filter_tile(
+            count, steps, maps, part(inputs, at * U, size * U), part(values, at * M, size * M),
+            part(means, at * N, size * N), part(evidence, at, size), work,
+        )
 """
 
-SMOOTH_MEANS = f"""\
-def loop({_SHARED}, joints):
-    for s in range(count):
-        later = row(beliefs, stops[s] - 1, N)
-        for t in range(stops[s] - 1, starts[s] - 1, -1):
-            joint, matrix = row(joints, t, 2 * N), row(transitions, t - starts[s], N * (2 * N + U))
-            for i in range(N):
-                entry, weights = 0.0, row(matrix, i, 2 * N + U)
-                if t > starts[s]:
-                    for k in range(N):
-                        entry += weights[k] * beliefs[(t - 1) * N + k]
-                        entry += weights[N + U + k] * later[k]
-                    for k in range(U):
-                        entry += weights[N + k] * inputs[t * U + k]
-                joint[i], joint[N + i] = entry, later[i]
-            later = joint
+SMOOTH_MEANS = """\
+def loop(first, last, steps, work, maps, inputs, filtered, means):
+    for s in range(first, last, TILE):
+        count = min(TILE, last - s)
+        at, size = s * steps, count * steps
+        smooth_tile(
+            count, steps, maps, part(inputs, at * U, size * U), part(filtered, at * N, size * N),
+            part(means, at * N, size * N), work,
+        )
+"""
+
+# Adds to the `grams` of some groups of cases, which recur in so many `copies`, a `period` apart.
+PRODUCTS = """\
+def loop(groups, edges, cases, copies, period, stride, work, weights, inputs, means, values, origin,
+         grams):
+    for group in range(groups):
+        gram = row(grams, group, JOINED * JOINED)
+        for copy in range(copies):
+            for first in range(edges[group], edges[group + 1], TILE):
+                count = min(TILE, edges[group + 1] - first)
+                add_products(
+                    gram, part(cases, first, count), count, copy * period,
+                    weights, inputs, means, stride, values, origin, work,
+                )
 """
 
 
@@ -141,10 +144,11 @@ class Sizes(NamedTuple):
 def library(sizes: Sizes) -> tuple[str, int]:
     """The functions that the loops call, and how many numbers of `work` they need."""
     constants = "".join(f"{name} = {value!r}\n" for name, value in sizes._asdict().items())
-    parts = (inspect.getsource(m).partition(_MARK)[2] for m in (small_matrices, kalman_loops))
+    modules = small_matrices, kalman_loops, kalman_means
+    parts = (inspect.getsource(module).partition(_MARK)[2] for module in modules)
     text = f"from math import pi, sqrt\n\n{constants}{''.join(parts)}\n\n"
     namespace: dict[str, Any] = execute(text, {"Array": None})
-    return text, namespace["WORK"]
+    return text, max(namespace["WORK"], namespace["TILES"])
 
 
 def switching_filter(program: Program, axes: Axes, recurrent: list[tuple[int, int]]) -> Kernel:

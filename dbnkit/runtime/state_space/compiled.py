@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -18,17 +19,18 @@ from dbnkit.cpds.parameters.semidefinite import ROUNDING
 from dbnkit.network.factors import Table
 from dbnkit.runtime.batch import Segment
 from dbnkit.runtime.compiled import on_threads, to_rows
+from dbnkit.runtime.state_space.groups import Groups
 from dbnkit.runtime.state_space.kalman import AGREEMENT, KNOWN, Affine
 from dbnkit.runtime.state_space.kim import Mixtures
 from dbnkit.runtime.state_space.system import Series, System
 
-_NOTHING = np.empty(0)
 
-
-def run_filter(series: Series, system: System, found: Mixtures) -> None:
-    """Fill in `found`, for one regime."""
+def run_filter(
+    series: Series, system: System, found: Mixtures, maps: np.ndarray | None = None
+) -> None:
+    """Fill in `found`, for one regime, and any `maps` of the means."""
     given = *_filter_arrays(series, system, found), np.zeros(1), np.zeros(found.beliefs.shape[-1])
-    _run(kalman_source.FILTER, series, _laws(system.transitions), 0, found.beliefs, lambda _: given)
+    _run(kalman_source.FILTER, series, system, 0, found.beliefs, lambda _: given + _optional(maps))
 
 
 def run_switching_filter(
@@ -64,7 +66,7 @@ def run_switching_filter(
         prior = np.full(series.regimes**2, -math.inf)
         return *shared, prior, np.empty(kernel.scratch), alphas[sequences], *last
 
-    _run(kernel.source, series, _laws(system.transitions), step.pattern.time, found.beliefs, given)
+    _run(kernel.source, series, system, step.pattern.time, found.beliefs, given)
 
 
 def run_smoother(
@@ -74,25 +76,36 @@ def run_smoother(
     pairs: Tensor,
     joints: Tensor | None,
     noise: Tensor | None,
+    maps: np.ndarray | None = None,
 ) -> None:
-    """See `kim.run_smoother`."""
-    given: list = [_array(pairs)]
-    for optional in (joints, noise):
-        given += [_NOTHING, 0] if optional is None else [_array(optional), 1]
-    _run(kalman_source.SMOOTHER, series, _laws(system.transitions), 0, beliefs, lambda _: given)
+    """See `kim.run_smoother`. It also fills in any `maps` of the means."""
+    given = _array(pairs), *_optional(joints), *_optional(noise), *_optional(maps)
+    _run(kalman_source.SMOOTHER, series, system, 0, beliefs, lambda _: given)
 
 
-def filter_means(
-    series: Series, F: Tensor, constant: Tensor, means: Tensor, evidence: Tensor
-) -> None:
-    """Fill in the last two, as `alike.py` describes."""
-    given = [*map(_array, (series.values, constant, evidence))]
-    _run(kalman_source.FILTER_MEANS, series, _array(F), 0, means, lambda _: given)
+def run_means(loop: str, series: Series, maps: np.ndarray, *arrays: Tensor) -> None:
+    """Apply the first sequence's `maps` to all. The loop reads the first of the `arrays`."""
+    text, work = _library(series, loop)
+    given = maps, *map(_array, (series.inputs, *arrays))
+
+    def run(part: slice) -> None:
+        first, last = map(int, part.indices(series.copies)[:2])
+        native.run(text, first, last, series.period, np.empty(work), *given, reorder=False)
+
+    on_threads(run, series.lengths, series.copies * maps.size // 8)
 
 
-def smooth_means(series: Series, G: Tensor, means: Tensor, joints: Tensor) -> None:
-    """Fill in the `joints` from the filtered `means`, likewise."""
-    _run(kalman_source.SMOOTH_MEANS, series, _array(G), 0, means, lambda _: [_array(joints)])
+def products(
+    series: Series, groups: Groups, weights: Tensor, means: Tensor, origin: Tensor
+) -> Tensor:
+    """See `statistics.products`."""
+    text, work = _library(series, kalman_source.PRODUCTS)
+    grams, stride = origin.new_zeros(len(groups.edges) - 1, *origin.shape * 2), means.stride(0)
+    flat = means.as_strided([(len(means) - 1) * stride + means.shape[1]], [1])  # without a copy
+    cases = len(grams), groups.edges, groups.cases, series.copies, series.period * series.regimes
+    arrays = map(_array, (weights, series.inputs, flat, series.values, origin, grams))
+    native.run(text, *cases, stride, np.empty(work), *arrays, reorder=True)
+    return grams + grams.tril(-1).mT
 
 
 def source(space: StateSpace, program: Program) -> str:
@@ -105,21 +118,35 @@ def source(space: StateSpace, program: Program) -> str:
 
 
 def _run(
-    loop: str, series: Series, matrices: np.ndarray, time: int, beliefs: Tensor, more: Any
+    loop: str,
+    series: Series,
+    system: System,
+    time: int,
+    beliefs: Tensor,
+    more: Callable[[slice], tuple],
 ) -> None:
-    """Run the steps from `time` on. `more` gives the further arguments for a slice of sequences."""
-    channels = 0 if loop is kalman_source.SMOOTHER else series.values.shape[1]
-    text, work = library(_sizes(series.space, channels, series.regimes))
-    count = int(np.count_nonzero(series.lengths > time))
+    """Run the steps from `time` on, in the sequences for which there are `beliefs`. `more` gives
+    the further arguments for a slice of those."""
+    text, work = _library(series, loop)
+    count = int(np.count_nonzero((series.lengths > time) & (series.starts < len(beliefs))))
     starts, stops = series.starts[:count] + time, (series.starts + series.lengths)[:count]
     indices = series.inputs, series.stage, series.state, series.offsets
-    shared = *map(_array, indices), matrices, _array(beliefs)
+    shared = *map(_array, indices), _laws(system.transitions), _array(beliefs)
 
     def run(part: slice) -> None:
         own = len(starts[part]), starts[part], stops[part], np.empty(work)
-        native.run(text + loop, *own, *shared, *more(part), reorder=True)
+        native.run(text, *own, *shared, *more(part), reorder=True)
 
-    on_threads(run, stops - starts, len(series.time) * series.regimes**2 * 4 * series.space.size**3)
+    on_threads(run, stops - starts, len(beliefs) * series.regimes**2 * 4 * series.space.size**3)
+
+
+def _library(series: Series, loop: str) -> tuple[str, int]:
+    """A loop with the functions that it calls, and how many numbers of `work` it needs."""
+    blind = loop in (kalman_source.SMOOTHER, kalman_source.SMOOTH_MEANS)  # they read no y
+    text, work = library(
+        _sizes(series.space, 0 if blind else series.values.shape[1], series.regimes)
+    )
+    return text + loop, work
 
 
 def _sizes(space: StateSpace, channels: int, regimes: int) -> Sizes:
@@ -151,6 +178,11 @@ def _filter_arrays(series: Series, system: System, found: Mixtures) -> tuple[np.
 
 def _laws(laws: Affine) -> np.ndarray:
     return _array(torch.cat([each.flatten(-2) for each in laws], -1))
+
+
+def _optional(values: Tensor | np.ndarray | None) -> tuple[np.ndarray, int]:
+    """An array, and whether it is there."""
+    return (np.empty(0), 0) if values is None else (_array(torch.as_tensor(values)), 1)
 
 
 def _array(tensor: Tensor) -> np.ndarray:

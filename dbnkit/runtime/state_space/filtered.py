@@ -17,21 +17,35 @@ from dbnkit.runtime.state_space.system import Series, System, places
 
 @dataclass
 class Filtered:
-    """The filter's results, with a row for each step. The last three are those of `Mixtures`."""
+    """The filter's results, with a row for each step.
+
+    Attributes:
+        beliefs, shares, evidence: Those of `Mixtures`.
+        means: `[steps, 1, n]`, if the sequences are alike. The `beliefs` are then the first one's.
+    """
 
     series: Series
     system: System
     beliefs: Tensor
     shares: Tensor
     evidence: Tensor
+    means: Tensor | None = None
+
+    def at(self, steps: Tensor) -> Normal:
+        """`[steps, K]`: the beliefs at some steps."""
+        mean, covariance = unpack(self.beliefs[steps % len(self.beliefs)])
+        return Normal(mean if self.means is None else self.means[steps], covariance)
 
     def before(self, steps: Tensor) -> Normal:
         """`[steps, K]`: the beliefs of the step before. Before the first, z is 0."""
         first = self.series.tensor(self.series.time == 0)[steps, None, None]
-        return unpack(self.beliefs[steps - self.series.stride].masked_fill(first, 0.0))
+        mean, covariance = self.at(steps - self.series.stride)
+        return Normal(mean.masked_fill(first, 0.0), covariance.masked_fill(first[..., None], 0.0))
 
     def state(self) -> Normal:
-        """`[steps]`: p(z[t] | data up to t)."""
+        """`[steps]`: p(z[t] | data up to t). Sequences that are alike share one's covariances."""
+        if self.means is not None:
+            return Normal(self.means[:, 0], unpack(self.beliefs[:, 0]).covariance)
         return collapse(unpack(self.beliefs), from_logs(self.shares, 1)[0], 1)
 
     def recurrence(self, potential: Recurrence) -> Tensor:
@@ -41,7 +55,7 @@ class Filtered:
     def recurrence_statistics(self, potential: Recurrence, weights: Tensor) -> Any:
         """Each cubature point is a case of the Softmax, weighted by how well it explains it."""
         cpd, (logs, points) = potential.cpd, self._recurrence(potential)
-        weights = weights[..., None] * logs.softmax(-1)
+        weights = potential.rows.to_steps(weights)[..., None] * logs.softmax(-1)
         if not (felt := weights > 1e-12).any():
             return []
         cases = self.series.tensor(potential.cases)[..., None].expand_as(felt)[felt]

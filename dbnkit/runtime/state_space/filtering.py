@@ -6,12 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dbnkit.cpds.filtered import Innovations, Recurrence
+from dbnkit.cpds.filtered import FromFilter, Innovations, Recurrence
 from dbnkit.cpds.potentials import Potential
-from dbnkit.cpds.special import large_empty
 from dbnkit.runtime.batch import Batch, Packed, Segment, Values, cast
-from dbnkit.runtime.state_space import compiled, kim
-from dbnkit.runtime.state_space.alike import AlikeFiltered
+from dbnkit.runtime.state_space import alike, compiled, kim
 from dbnkit.runtime.state_space.filtered import Filtered
 from dbnkit.runtime.state_space.kim import Mixtures, unpack
 from dbnkit.runtime.state_space.regimes import EmittedChain
@@ -20,28 +18,31 @@ from dbnkit.runtime.state_space.system import Series, System, present_laws
 Tables = list[list[Tensor]]  # for each segment, what stands for each table of its program
 
 
-def run(batch: Batch, values: Values) -> None:
-    """Filter under the present parameters. The batch's potentials then read the results."""
-    if any(isinstance(potential, Innovations) for potential in values):
-        return  # `gradient.run` has done it
-    series = batch.series
+def run(batch: Batch, series: Series, values: Values) -> Filtered:
+    """Filter under the present parameters, and add the tables that come of it to the `values`."""
     system = System.of(series, present_laws(series.space))
-    if (first := series.first) and not series.space.singular:
-        found = mixtures(first, system, [], [], in_loops=True)
-        batch.data.filtered = AlikeFiltered(series, Filtered(first, system, *found))
-        return
-    found = mixtures(
-        series, system, batch.segments, discrete_tables(batch, values), series.compiled
-    )
-    batch.data.filtered = Filtered(series, system, *found)
+    if series.copies > 1 and not series.space.singular:
+        filtered = alike.run_filter(series, system)
+    else:
+        tables = discrete_tables(batch, series, values)
+        found = mixtures(series, system, batch.segments, tables, series.compiled)
+        filtered = Filtered(series, system, *found)
+    add_tables(batch, filtered, values)
+    return filtered
 
 
-def discrete_tables(batch: Batch, values: Values) -> Tables:
+def add_tables(batch: Batch, filtered: Filtered, values: Values) -> None:
+    for potential in batch.potentials():
+        if isinstance(potential, FromFilter):
+            values[potential] = cast(potential.read(filtered), values.dtype)
+
+
+def discrete_tables(batch: Batch, series: Series, values: Values) -> Tables:
     """All that Kim's filter needs of the discrete variables. With one regime, it needs nothing."""
 
     def table(potential: Potential) -> Tensor:
         if isinstance(potential, Innovations):  # which the filter will fill in
-            return batch.series.inputs.new_zeros(*potential.pairs.shape, potential.rows.count)
+            return series.inputs.new_zeros(*potential.pairs.shape, potential.rows.count)
         if isinstance(potential, Recurrence):  # with -1 where it is not scored
             return potential.rows.to_rows(batch.tensor(potential.cases) + 1) - 1
         return cast(values[potential], torch.float64)
@@ -54,7 +55,7 @@ def discrete_tables(batch: Batch, values: Values) -> Tables:
             for key in segment.program.tables
         ]
         for segment in batch.segments
-        if batch.series.regimes > 1
+        if series.regimes > 1
     ]
 
 
@@ -62,9 +63,7 @@ def mixtures(
     series: Series, system: System, segments: list[Segment], tables: Tables, in_loops: bool
 ) -> Mixtures:
     """The filter itself, one segment after another. Only the last is worth compiling."""
-    steps, regimes, size = len(series.time), series.regimes, series.space.size
-    shapes = (steps, regimes, size + size**2), (steps, regimes), (steps, regimes, regimes)
-    found = Mixtures(*(large_empty(series.inputs, *shape) for shape in shapes))
+    found = Mixtures.empty(series, len(series.time))
     if not tables:
         if in_loops:
             compiled.run_filter(series, system, found)

@@ -19,7 +19,7 @@ import torch
 from torch import Tensor
 
 from dbnkit.cpds.parameters.semidefinite import cholesky
-from dbnkit.cpds.special import safe_log
+from dbnkit.cpds.special import large_empty, safe_log
 from dbnkit.runtime.state_space.kalman import Affine, Normal, condition, draw, predict, smooth
 from dbnkit.runtime.state_space.system import Series, System
 
@@ -38,6 +38,12 @@ class Mixtures(NamedTuple):
     beliefs: Tensor
     shares: Tensor
     evidence: Tensor
+
+    @classmethod
+    def empty(cls, series: Series, steps: int) -> Mixtures:
+        regimes, size = series.regimes, series.space.size
+        shapes = (regimes, size + size**2), (regimes,), (regimes, regimes)
+        return cls(*(large_empty(series.inputs, steps, *shape) for shape in shapes))
 
 
 class Chain(Protocol):

@@ -1,9 +1,10 @@
-"""Kim's filter and smoother for a stream. Each step leaves its `Filtered` in its own window."""
+"""Kim's filter and smoother for a stream. The rows of each turn carry its `Filtered`."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -11,7 +12,7 @@ import torch
 from torch import Tensor
 
 from dbnkit.compiler.gaussian import all_states
-from dbnkit.cpds.filtered import regime_axes, regime_pairs
+from dbnkit.cpds.filtered import filtered_at, regime_axes, regime_pairs
 from dbnkit.cpds.potentials import flat_state
 from dbnkit.network.factors import Axes, Table
 from dbnkit.network.observations import Rows
@@ -20,6 +21,7 @@ from dbnkit.runtime.live_step import LiveStep
 from dbnkit.runtime.state_space.filtered import Filtered
 from dbnkit.runtime.state_space.kalman import Normal
 from dbnkit.runtime.state_space.kim import (
+    Mixtures,
     collapse,
     filter_step,
     from_logs,
@@ -38,18 +40,19 @@ if TYPE_CHECKING:
 @torch.no_grad()
 def advance(
     step: LiveStep, rows: Rows, alpha: Tensor, last: Turn | None, systems: dict[Axes, System]
-) -> dict[Table, Tensor]:
-    """Filter the state, and return all the step's tables. `systems` keeps those made so far."""
+) -> tuple[Rows, dict[Table, Tensor]]:
+    """Filter the state. Returns the rows with the results, and all the step's tables. `systems`
+    keeps those made so far."""
     space, pattern, now = step.engine.state_space, step.step.pattern, rows.tensor(rows.steps)
     assert space is not None
     series = Series(space, pattern, rows.data, rows.device)
     if (system := systems.get(series.labelled)) is None:
         system = systems[series.labelled] = System.of(series, present_laws(space))
-    shapes = [(space.size + space.size**2,), (), (series.regimes,)]
-    room = (series.inputs.new_zeros(len(series.time), series.regimes, *shape) for shape in shapes)
-    filtered = rows.data.filtered = Filtered(series, system, *room)
+    room = (each.zero_() for each in Mixtures.empty(series, len(series.time)))
+    filtered = Filtered(series, system, *room)
+    rows = replace(rows, filtered=filtered)
     if last:
-        before = last.rows.data.filtered.beliefs[now]
+        before = filtered_at(last.rows).beliefs[now]
         filtered.beliefs[now - series.stride] = _carried(
             before, _switches(last), pattern.switches, rows
         )
@@ -60,7 +63,7 @@ def advance(
     found = filter_step(filtered.before(now), prior, *laws, series.values[now])
     filtered.beliefs[now], filtered.shares[now], filtered.evidence[now] = found
     table = next(table for table in tables if table.role == "innovation")
-    return tables | {table: table.bind(rows).evaluate().to(alpha.dtype)}
+    return rows, tables | {table: table.bind(rows).evaluate().to(alpha.dtype)}
 
 
 @torch.no_grad()
@@ -69,11 +72,11 @@ def beliefs(turns: Sequence[Turn], betas: Sequence[Tensor]) -> dict[Variable, No
 
     `betas` has the discrete message that comes back to each later turn.
     """
-    newest: Filtered = turns[-1].rows.data.filtered
+    newest = filtered_at(turns[-1].rows)
     series, now = newest.series, newest.series.tensor(turns[-1].rows.steps)
     smoothed, shares = newest.beliefs[now], from_logs(newest.shares[now], 1)[0]
     for index in range(len(turns) - 1, 0, -1):
-        turn, filtered = turns[index], turns[index].rows.data.filtered
+        turn, filtered = turns[index], filtered_at(turns[index].rows)
         pairs = _pairs(turn.step, turn.rows, turn.tables, turn.before, betas[index - 1])
         pairs = from_logs(pairs.flatten(1), 1)[0].view_as(pairs)
         transition = filtered.system.transition(filtered.series, now)
@@ -89,7 +92,7 @@ def _pairs(step: LiveStep, rows: Rows, tables: dict[Table, Tensor], *messages: T
     """`[n, K, K]`: the step's marginal over both regimes in logs, given alpha, and maybe beta."""
     pattern, sides = step.step.pattern, [step.step.incoming, step.step.outgoing]
     if pattern.regimes == 1:
-        return rows.data.filtered.evidence.new_zeros(rows.count, 1, 1)
+        return filtered_at(rows).evidence.new_zeros(rows.count, 1, 1)
     pairs = rows.tensor(regime_pairs(pattern, axes := regime_axes(pattern), rows))
     joint = step.run(step.program.marginal(sides[: len(messages)], axes), tables, *messages)
     return by_pair(joint.expand(*pairs.shape, rows.count), pairs, pattern.regimes, -math.inf)

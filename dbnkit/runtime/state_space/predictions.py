@@ -13,12 +13,11 @@ import torch
 from torch import Tensor
 
 from dbnkit.compiler.gaussian import columns
-from dbnkit.cpds.filtered import regime_axes, regime_pairs
+from dbnkit.cpds.filtered import filtered_at, regime_axes, regime_pairs
 from dbnkit.cpds.parameters.semidefinite import diagonal
 from dbnkit.network.factors import Pattern
 from dbnkit.network.observations import Rows
 from dbnkit.network.variables import Ref, Variable
-from dbnkit.runtime.state_space.filtered import Filtered
 from dbnkit.runtime.state_space.kalman import Affine, Normal, condition, predict
 from dbnkit.runtime.state_space.kim import collapse, pack
 from dbnkit.runtime.state_space.regimes import by_pair
@@ -40,7 +39,7 @@ def moments(pattern: Pattern, rows: Rows, prior: Tensor, variable: Variable) -> 
     parts = _mixtures(pattern, rows, prior, variable)
     normals = [collapse(normals, weights, 1) for weights, normals in parts]
     found = torch.cat([torch.stack([m, diagonal(P).sqrt()]) for m, P in normals], 1)
-    start, stop = rows.data.filtered.series.space.span_of(variable)
+    start, stop = filtered_at(rows).series.space.span_of(variable)
     return found.masked_fill(
         rows.tensor((rows.time < start) | (rows.time >= stop))[:, None], math.nan
     )
@@ -48,7 +47,7 @@ def moments(pattern: Pattern, rows: Rows, prior: Tensor, variable: Variable) -> 
 
 def tails(pattern: Pattern, rows: Rows, prior: Tensor, variable: Variable) -> Tensor:
     """`[2, rows, channels]`: the log-probabilities of a lower and of a higher value."""
-    series, found = rows.data.filtered.series, []
+    series, found = filtered_at(rows).series, []
     values = series.values[rows.tensor(rows.steps), columns(series.measured, Ref(variable))]
     for weights, (mean, covariance) in _mixtures(pattern, rows, prior, variable):
         own, values = values[: len(mean), None], values[len(mean) :]
@@ -63,7 +62,7 @@ def _mixtures(
 ) -> Iterator[tuple[Tensor, Normal]]:
     """For one piece of the rows after another, `[rows, K^2]` of weights and of normals. They are
     those of z, or of a `variable` given its own ancestors in the step."""
-    filtered: Filtered = rows.data.filtered
+    filtered = filtered_at(rows)
     series, system = filtered.series, filtered.system
     pairs = rows.tensor(regime_pairs(pattern, regime_axes(pattern), rows))
     priors = by_pair(prior.expand(*pairs.shape, len(rows.steps)), pairs, series.regimes, -math.inf)

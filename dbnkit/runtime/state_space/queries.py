@@ -24,27 +24,25 @@ from dbnkit.runtime.engine import Engine
 from dbnkit.runtime.inference import Inference
 from dbnkit.runtime.predict import predict_rows
 from dbnkit.runtime.state_space import predictions
+from dbnkit.runtime.state_space.filtered import Filtered
 from dbnkit.runtime.state_space.kalman import Normal, draw
 from dbnkit.runtime.state_space.kim import unpack
-from dbnkit.runtime.state_space.smoothing import pair_posteriors, smooth
+from dbnkit.runtime.state_space.smoothing import smoothed_state
 
-Paths = dict[
-    Variable, list[Tensor]
-]  # for each sequence, `[steps, ...]` of values as data give them
+# For each sequence, `[steps, ...]` of values as data give them.
+Paths = dict[Variable, list[Tensor]]
 
 
 def beliefs(engine: Engine, inference: Inference, kind: str) -> dict[Variable, Normal]:
-    """The mean and covariance of each, at each step. They are NaN in an impossible sequence."""
-    batch, filtered = inference.batch, inference.batch.data.filtered
+    """The mean and covariance of each, at each step. They are NaN in an impossible sequence.
+    Sequences that are alike may share one's covariances."""
+    filtered = _filtered(inference)
     if kind == "predict":
-        state = unpack(
-            batch.by_step([predictions.state(*each).T for each in _priors(engine, inference)])
-        )
+        parts = [predictions.state(*each).T for each in _priors(engine, inference)]
+        state = unpack(inference.batch.by_step(parts))
     else:
-        state = (
-            smooth(filtered, pair_posteriors(inference)) if kind == "smooth" else filtered
-        ).state()
-    return by_variable(batch.series.space, _where_possible(inference, state), engine.dtype)
+        state = smoothed_state(inference, filtered) if kind == "smooth" else filtered.state()
+    return by_variable(filtered.series.space, _where_possible(inference, state), engine.dtype)
 
 
 def prediction_errors(engine: Engine, inference: Inference, variable: Variable) -> Tensor:
@@ -67,10 +65,11 @@ def along(engine: Engine, sequences: Sequence[Columns], paths: Paths, draws: boo
     """
     found: dict[int, dict[Variable, Tensor]] = {}
     for batch in engine.batches(labelled(sequences, paths), backends.SMOOTH):
-        inference, series = Inference(batch, engine.sum), batch.series
+        inference = Inference(batch, engine.sum)
+        series = (filtered := _filtered(inference)).series
         noise = randomness.normal(len(series.time), series.space.size) if draws else None
         noise = None if noise is None else noise.to(engine.device)
-        state = smooth(batch.data.filtered, pair_posteriors(inference), noise=noise).state()
+        state = smoothed_state(inference, filtered, noise)
         means = by_variable(series.space, _where_possible(inference, state), torch.float64)
         for variable, (mean, _) in means.items():
             for position, values in zip(batch.positions, batch.split(mean), strict=True):
@@ -104,15 +103,21 @@ def draw_last(
     inference: Inference, index: int, states: dict[Ref, Tensor], count: int
 ) -> dict[Ref, Tensor]:
     """Draws of z at one sequence's last step, given as many draws of its discrete interface."""
-    series, switches = inference.batch.series, inference.batch.pattern.switches
+    filtered, switches = _filtered(inference), inference.batch.pattern.switches
+    series = filtered.series
     zero = torch.zeros(count, dtype=torch.int64, device=series.inputs.device)
     regime = flat_state(
         [states.get(r, 0) for r in switches], [r.variable.size for r in switches], zero
     )
-    last = inference.batch.data.filtered.beliefs[series.starts[index] + series.lengths[index] - 1]
+    last = filtered.at(series.tensor(series.starts + series.lengths - 1)[index, None])
     noise = randomness.normal(count, series.space.size).to(zero.device)
-    drawn = draw(unpack(last[regime]), noise).mean
+    drawn = draw(last.at(0, regime), noise).mean
     return {ref: drawn[:, columns(series.space.state, ref)] for ref in series.space.state}
+
+
+def _filtered(inference: Inference) -> Filtered:
+    assert inference.kalman
+    return inference.kalman
 
 
 def _priors(engine: Engine, inference: Inference) -> Iterator[tuple[Pattern, Rows, Tensor]]:
@@ -128,4 +133,5 @@ def _where_possible(inference: Inference, state: Normal) -> Normal:
         return state
     lengths = inference.batch.tensor(inference.batch.data.lengths)
     blank = (totals * 0).repeat_interleave(lengths)
-    return Normal(state.mean + blank[:, None], state.covariance + blank[:, None, None])
+    covariance = state.covariance.repeat(len(blank) // len(state.covariance), 1, 1)
+    return Normal(state.mean + blank[:, None], covariance + blank[:, None, None])

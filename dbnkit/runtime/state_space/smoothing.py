@@ -8,7 +8,7 @@ takes y[t] into account too. `benchmarks/switching.py` measures what that gains.
 from __future__ import annotations
 
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
@@ -17,8 +17,7 @@ from dbnkit.cpds.filtered import Innovations
 from dbnkit.cpds.potentials import Potential
 from dbnkit.cpds.special import large_empty
 from dbnkit.runtime.batch import Batch, Packed
-from dbnkit.runtime.state_space import compiled, kim
-from dbnkit.runtime.state_space.alike import AlikeFiltered
+from dbnkit.runtime.state_space import alike, compiled, kim
 from dbnkit.runtime.state_space.filtered import Filtered
 from dbnkit.runtime.state_space.kalman import Normal
 from dbnkit.runtime.state_space.kim import collapse, pack, unpack
@@ -27,22 +26,6 @@ from dbnkit.runtime.state_space.system import Series
 
 if TYPE_CHECKING:
     from dbnkit.runtime.inference import Inference
-
-
-class Smoothed(NamedTuple):
-    """Given all the data, `[steps, K, ...]`: the probability of each regime, and under it the
-    belief about z[t], and maybe that about z[t-1] and z[t] joined.
-
-    With `joints`, sequences that are alike have the covariances of the first one alone.
-    """
-
-    shares: Tensor
-    beliefs: Normal
-    joints: Normal | None
-
-    def state(self) -> Normal:
-        """`[steps]`: p(z[t] | all data)."""
-        return collapse(self.beliefs, self.shares / self.shares.sum(1, keepdim=True), 1)
 
 
 def innovations(batch: Batch) -> list[Potential]:
@@ -59,36 +42,41 @@ def as_pairs(series: Series, counts: Iterable[tuple[Any, Tensor]]) -> Tensor:
     return pairs
 
 
-def pair_posteriors(inference: Inference) -> Tensor:
-    if (series := inference.batch.series).regimes == 1:
-        return series.inputs.new_ones(len(series.time), 1, 1)
-    return as_pairs(series, inference.expected_counts(innovations(inference.batch)))
+def smoothed_state(inference: Inference, filtered: Filtered, noise: Tensor | None = None) -> Normal:
+    """`[steps]`: p(z[t] | all data), or with white `noise`, `[steps, n]`, a draw of z as its mean.
+    Sequences that are alike may share one's covariances."""
+    if filtered.series.regimes == 1:
+        return smooth(filtered, None, noise=noise).at(slice(None), 0)
+    pairs = as_pairs(filtered.series, inference.expected_counts(innovations(inference.batch)))
+    shares = pairs.sum(1)
+    return collapse(smooth(filtered, pairs, noise=noise), shares / shares.sum(1, keepdim=True), 1)
 
 
 @torch.no_grad()
 def smooth(
-    filtered: Filtered, pairs: Tensor, joint: bool = False, noise: Tensor | None = None
-) -> Smoothed:
-    """Go back through the filter's results, given the `pairs`' posteriors, which may be weighted.
-
-    With white `noise`, `[steps, n]`, each belief is a draw of the state instead.
-    """
+    filtered: Filtered, pairs: Tensor | None, joint: bool = False, noise: Tensor | None = None
+) -> Normal:
+    """`[steps, K]`: the belief about z[t] given all the data and regime[t], or the `joint` one
+    about z[t-1] and z[t]. With one regime, the `pairs`' posteriors are not needed."""
     series, system, size = filtered.series, filtered.system, filtered.series.space.size
-    if isinstance(filtered, AlikeFiltered) and noise is None:
-        first = smooth(filtered.first, torch.ones_like(filtered.first.evidence), joint)
-        means, covariance = filtered.smoothed_means(), first.beliefs.covariance
-        state = Normal(means[..., size:], covariance if joint else filtered.for_all(covariance))
-        return Smoothed(pairs[:, 0], state, first.joints and first.joints._replace(mean=means))
-    beliefs = large_empty(pairs, *filtered.beliefs.shape).copy_(filtered.beliefs)
-    joints = large_empty(pairs, *pairs.shape[:2], 2 * size + 4 * size**2) if joint else None
-    if series.compiled:
+    shared = filtered.means is not None
+    if shared and noise is not None:  # each draw has a way back of its own
+        beliefs, shared = pack(filtered.at(torch.arange(len(noise)))), False
+    else:
+        beliefs = large_empty(series.inputs, *filtered.beliefs.shape).copy_(filtered.beliefs)
+    pairs = beliefs.new_ones(len(beliefs), 1, 1) if pairs is None else pairs
+    joints = large_empty(beliefs, *beliefs.shape[:2], 2 * size + 4 * size**2) if joint else None
+    if shared:
+        means = alike.run_smoother(filtered, beliefs, pairs, joints)
+    elif series.compiled:
         compiled.run_smoother(series, system, beliefs, pairs, joints, noise)
     else:
         layout = Packed.of(series.starts, series.lengths)
         slices = series.tensor(layout.rows).split(layout.sizes)
         kim.run_smoother(series, system, slices, beliefs, pairs, joints, noise)
     if joints is not None:  # before the first step, z is 0
-        starts, pad = series.tensor(series.starts), torch.nn.functional.pad
-        mean, covariance = unpack(beliefs[starts])
+        starts = series.tensor(series.starts[series.starts < len(joints)])
+        (mean, covariance), pad = unpack(beliefs[starts]), torch.nn.functional.pad
         joints[starts] = pack(Normal(pad(mean, (size, 0)), pad(covariance, (size, 0, size, 0))))
-    return Smoothed(pairs.sum(1), unpack(beliefs), None if joints is None else unpack(joints))
+    found = unpack(beliefs if joints is None else joints)
+    return found._replace(mean=means if joint else means[..., size:]) if shared else found

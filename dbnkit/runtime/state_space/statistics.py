@@ -5,188 +5,185 @@ child]. Where some of those are hidden, EM takes the expectation given all the d
 
     E[r r'] = E[r] E[r]' + Cov(r)
 
-and the M-step is then the same as if nothing were hidden.
+and the M-step is then the same as if nothing were hidden. Every CPD's r is a part of one vector,
+
+    v[t] = [u[t], z[t-1], z[t], y[t]]
+
+so E[v v'] is summed just once, over each of the `Groups` of steps that all CPDs treat alike.
 """
 
 from __future__ import annotations
 
-import math
 from collections.abc import Collection, Iterator
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from dbnkit.compiler.gaussian import LinearCPD, StateSpace, columns
+from dbnkit.compiler.gaussian import LinearCPD, columns, width
 from dbnkit.cpds.base import CPD
+from dbnkit.cpds.filtered import Innovations, Recurrence
 from dbnkit.cpds.parameters.semidefinite import cholesky, solve
 from dbnkit.cpds.regression.densities import Sufficient
 from dbnkit.cpds.regression.tsqr import gram_root
 from dbnkit.cpds.special import like
 from dbnkit.network.variables import Ref
-from dbnkit.runtime.state_space.kalman import Normal, times
-from dbnkit.runtime.state_space.smoothing import Smoothed, as_pairs, innovations, smooth
-from dbnkit.runtime.state_space.system import Series
+from dbnkit.runtime.state_space import compiled
+from dbnkit.runtime.state_space.groups import Groups
+from dbnkit.runtime.state_space.kalman import Normal
+from dbnkit.runtime.state_space.smoothing import as_pairs, innovations, smooth
+from dbnkit.runtime.state_space.system import Laws, Series, places
 
 if TYPE_CHECKING:
     from dbnkit.runtime.inference import Inference
 
-PIECE = 2**18  # numbers that are worked on at a time
+PIECE = 2**19  # numbers that are worked on at a time
+
+
+class Moments(NamedTuple):
+    """The sum of E[(r - origin) (r - origin)'] for each state of a CPD, `[S, P, P]`, and the
+    origin, `[P]`. That lies among the rows, so that a high level costs no digits."""
+
+    gram: Tensor
+    origin: Tensor
 
 
 def expected_statistics(
     inference: Inference, cpds: Collection[CPD], weights: Tensor | None
 ) -> Iterator[tuple[CPD, Any]]:
     """Those of the `cpds`, discrete ones too, under any `weights` of the sequences."""
-    batch, series, filtered = inference.batch, inference.batch.series, inference.batch.data.filtered
-    linear, pairs = [cpd for cpd in series.space.spans if cpd in cpds], []
-    tables = [potential for potential in batch.potentials() if potential.cpd in cpds]
-    wanted = tables + innovations(batch) * bool(linear)
+    assert inference.kalman
+    batch, filtered, series, counts = inference.batch, inference.kalman, inference.kalman.series, []
+    laws: Laws = {cpd: cpd.coefficients() for cpd in series.space.spans if cpd in cpds}
+    wanted = [potential for potential in batch.potentials() if potential.cpd in cpds]
+    wanted += innovations(batch) if laws and series.regimes > 1 else []
     for potential, posterior in inference.expected_counts(wanted, weights):
-        if potential.cpd is None:
-            pairs.append((potential, posterior))
-        else:
+        if isinstance(potential, Innovations):
+            counts.append((potential, posterior))
+        elif isinstance(potential, Recurrence):
+            yield potential.cpd, filtered.recurrence_statistics(potential, posterior.double())
+        elif potential.cpd:
             yield potential.cpd, potential.statistics(posterior.double())
-    batch.data.filtered = None  # a training set keeps its batches
-    if not linear:
+    if not laws:
         return
-    smoothed = smooth(filtered, as_pairs(series, pairs), joint=True)
-    for cpd in linear:
-        gram, origin = second_moments(series, smoothed, cpd, cpd.coefficients())
-        units = torch.cat([origin.new_ones(1), cpd.scale])
-        root = gram_root(gram / units / units[:, None])
-        root[..., 1:] += root[..., :1] * (origin[1:] - cpd.centre) / cpd.scale
-        yield cpd, Sufficient(root, gram[:, 0, 0], torch.zeros_like(gram[:, 0, 0]))
-
-
-def second_moments(
-    series: Series,
-    smoothed: Smoothed,
-    cpd: LinearCPD,
-    law: tuple[Tensor, ...],
-) -> tuple[Tensor, Tensor]:
-    """The sum of E[(r - origin) (r - origin)'] for each state of the CPD, `[S, P, P]`, and the
-    origin, `[P]`. That lies among the rows, so that a high level costs no digits."""
-    if cpd not in series.families:
-        series.families[cpd] = _Family(series, cpd)
-    family: _Family = series.families[cpd]
-    assert smoothed.joints is not None
-    (means, covariances), origin = smoothed.joints, None
-    gram = means.new_zeros(math.prod(cpd.parent_shape), *[len(family.pick)] * 2)
-    for steps, states, missing in family.pieces:
-        rows, weights = family.means(means, steps), smoothed.shares[steps]
-        if missing is None:
-            spread = family.placed(_weighted_sum(covariances, steps, weights, len(means)))
-        else:
-            each = Normal(rows, family.placed(covariances[steps % len(covariances)]))
-            rows, spreads = _completed(each, missing, *(part[states] for part in law))
-            spread = torch.einsum("tk,tkpq->kpq", weights, spreads)
-        if origin is None:
-            origin = rows[0, weights[0].abs().argmax()].clone()
-            origin[0] = 0.0
-        rows = rows.sub_(origin).transpose(0, 1)
-        gram.index_add_(0, states, (rows * weights.T[..., None]).mT @ rows + spread)
-    return gram, gram.new_zeros(len(family.pick)) if origin is None else origin
-
-
-class _Family:
-    """Where a CPD's rows come from. None of it depends on the parameters.
-
-    Attributes:
-        parts: For each member of the family, its `[steps, 1, channels]` values, or if it is hidden
-            its channels in [z[t-1], z[t]].
-        pick: `[P, 2 n]`, the map from that vector to the hidden entries of a row.
-        pieces: Steps that are scored and share their observed parents. Each piece has the CPD's
-            state under each regime, and the `[steps, D]` mask of the child's gaps, if it has any.
-    """
-
-    def __init__(self, series: Series, cpd: LinearCPD) -> None:
-        space, child, values = series.space, Ref(cpd.child), series.values
-        self.parts: list[Tensor | slice] = [series.inputs[:, None, :1]]
-        missing = torch.zeros_like(series.inputs[:, :1], dtype=torch.bool)
-        for ref in (*cpd.regressors, child):
-            if ref.variable.hidden:
-                self.parts.append(_in_joint(space, ref))
-            elif ref == child:
-                self.parts.append(own := values[:, None, columns(series.measured, ref)])
-                missing = own[:, 0].isnan() if own.sum().isnan() else missing
-            else:
-                self.parts.append(series.inputs[:, None, 1:][..., columns(space.inputs, ref)])
-        units = torch.eye(2 * space.size, **like(values))
-        self.pick = torch.cat(
-            [units[p] if isinstance(p, slice) else 0 * units[[0] * p.shape[-1]] for p in self.parts]
-        )
-
-        (start, stop), gaps = space.spans[cpd], missing.sum(1)
-        scored = series.tensor((series.time >= start) & (series.time < stop)) & (
-            gaps < child.variable.size
-        )
-        states = series.states_of[cpd][series.state[:, None] + series.offsets]
-        self.pieces = []
-        for gappy in (False, True):
-            most = 1 + PIECE // (series.regimes * len(self.pick) ** (1 + gappy))
-            for steps in _grouped(
-                (scored & ((gaps > 0) == gappy)).nonzero()[:, 0], states[:, 0], most
-            ):
-                self.pieces.append(
-                    (steps, states[steps[0]].clone(), missing[steps] if gappy else None)
-                )
-
-    def means(self, joints: Tensor, steps: Tensor) -> Tensor:
-        """`[steps, K, P]`, from the means of [z[t-1], z[t]] at all steps."""
-        hidden = joints.index_select(0, steps)
-        parts = (
-            hidden[..., p] if isinstance(p, slice) else p.index_select(0, steps) for p in self.parts
-        )
-        return torch.cat([part.expand(-1, joints.shape[1], -1) for part in parts], -1)
-
-    def placed(self, covariance: Tensor) -> Tensor:
-        """A covariance of [z[t-1], z[t]] as one of a row."""
-        return self.pick @ covariance @ self.pick.T
-
-
-def _weighted_sum(covariances: Tensor, steps: Tensor, weights: Tensor, total: int) -> Tensor:
-    """`[K, 2 n, 2 n]`: the sum over some of the `total` steps, without a copy where it can be."""
-    first, span = int(steps[0]), int(steps[-1] - steps[0]) + 1
-    if len(covariances) < total:  # sequences that are alike have those of the first
-        weights = torch.bincount(steps % len(covariances), weights[:, 0], len(covariances))[:, None]
-    elif span < 2 * len(steps):
-        covariances = covariances[first : first + span]
-        weights = weights.new_zeros(span, weights.shape[1]).index_copy_(0, steps - first, weights)
+    if counts:
+        shares = (pairs := as_pairs(series, counts)).sum(1)
     else:
-        covariances = covariances[steps]
-    return (weights.T[:, None] @ covariances.flatten(2).transpose(0, 1)).view(covariances.shape[1:])
+        pairs, shares = None, series.inputs[:, :1]  # which is all ones
+        shares = shares if weights is None else weights[series.tensor(batch.owner), None].double()
+    joints = smooth(filtered, pairs, joint=True)
+    for cpd, moments in second_moments(series, joints, shares, laws).items():
+        yield cpd, _standardised(cpd, *moments)
+
+
+@torch.no_grad()
+def second_moments(
+    series: Series, joints: Normal, shares: Tensor, laws: Laws
+) -> dict[LinearCPD, Moments]:
+    """Those of each CPD in `laws`, from the smoothed `joints` and their weights, `[steps, K]`."""
+    origin, found = _origin(series, joints.mean, shares), {}
+    rows = {cpd: series.tensor(np.array(_row(series, cpd))) for cpd in laws}
+    for cpd, row in rows.items():
+        found[cpd] = Moments(origin.new_zeros(len(laws[cpd][0]), len(row), len(row)), origin[row])
+    for groups in series.groups.split(1 + PIECE // len(origin) ** 2):
+        sums = _summed(series, groups, joints, shares, origin)
+        steps, regimes = np.divmod(groups.examples, series.regimes)
+        time, at = series.time[steps], series.tensor(steps)
+        states, gaps = (
+            series.state[at] + series.offsets[series.tensor(regimes)],
+            series.values[at].isnan(),
+        )
+        for cpd, row in rows.items():
+            (start, stop), own = series.space.spans[cpd], sums[:, row[:, None], row]
+            scored, state = (
+                series.tensor((time >= start) & (time < stop)),
+                series.states_of[cpd][states],
+            )
+            if not cpd.child.hidden:
+                missing = gaps[:, columns(series.measured, Ref(cpd.child))]
+                scored &= ~missing.all(1)
+                if missing[scored].any():
+                    own = _completed(own, missing, origin[row], *(x[state] for x in laws[cpd]))
+            found[cpd].gram.index_add_(0, state[scored], own[scored])
+    return found
+
+
+def products(
+    series: Series, groups: Groups, weights: Tensor, means: Tensor, origin: Tensor
+) -> Tensor:
+    """`[groups, len(v), len(v)]`: the weighted sum of (E[v] - origin) (E[v] - origin)', with 0 for
+    what y lacks. `weights` and the joint `means` have a row for each case."""
+    grams = origin.new_zeros(len(groups.edges) - 1, len(origin), len(origin))
+    owners = series.tensor(np.repeat(np.arange(len(grams)), np.diff(groups.edges)))
+    most = 1 + PIECE // len(origin) ** 2
+    for cases, owner in zip(
+        series.tensor(groups.cases).split(most), owners.split(most), strict=True
+    ):
+        steps = cases // series.regimes
+        v = torch.cat([series.inputs[steps], means[cases], series.values[steps]], 1)
+        v = (v - origin).nan_to_num()
+        grams.index_add_(0, owner, (weights[cases, None] * v)[:, :, None] * v[:, None])
+    return grams
+
+
+def _summed(
+    series: Series, groups: Groups, joints: Normal, shares: Tensor, origin: Tensor
+) -> Tensor:
+    """`products`, with the covariance of z[t-1] and z[t] added."""
+    means, covariances = (each.flatten(0, 1) for each in joints)
+    add_up = compiled.products if series.compiled else products
+    grams, (cases, edges) = add_up(series, groups, shares.flatten(), means, origin), groups
+    hidden = slice(series.inputs.shape[1], series.inputs.shape[1] + means.shape[1])
+    masses = shares.reshape(series.copies, -1).sum(0)[cases := series.tensor(cases)]
+    grams[:, hidden, hidden] += torch.nn.functional.embedding_bag(
+        cases,
+        covariances.flatten(1),
+        series.tensor(edges[:-1]),
+        mode="sum",
+        per_sample_weights=masses,
+    ).view(-1, *covariances.shape[1:])
+    return grams
+
+
+def _origin(series: Series, means: Tensor, shares: Tensor) -> Tensor:
+    """A value of v near the last step of the first sequence, but with 0 in place of its 1."""
+    last = int(series.lengths[0]) - 1
+    z = means[last, shares[last].abs().argmax(), series.space.size :]
+    return torch.cat([z.new_zeros(1), series.inputs[last, 1:], z, z, series.level])
+
+
+def _row(series: Series, cpd: LinearCPD) -> list[int]:
+    """Where the entries of a CPD's r stand in v."""
+    space, child = series.space, Ref(cpd.child)
+    if child.variable.hidden:
+        return [0, *places(space, [*cpd.regressors, child])]
+    y = 1 + width(space.inputs) + 2 * space.size + np.arange(width(series.measured))
+    return [0, *places(space, cpd.regressors), *y[columns(series.measured, child)]]
 
 
 def _completed(
-    rows: Normal, missing: Tensor, bias: Tensor, weights: Tensor, factor: Tensor
-) -> Normal:
-    """Rows whose child y lacks some channels, with those drawn from its CPD given all the rest.
+    grams: Tensor, missing: Tensor, origin: Tensor, bias: Tensor, weights: Tensor, factor: Tensor
+) -> Tensor:
+    """Sums over rows whose child y lacks some channels, with those drawn given all the rest.
 
     With G = R[:, seen] R[seen, seen]^-1, y is G y + (I - G) E[y | regressors] + noise of R - G R.
     """
-    size, seen, noise = missing.shape[1], ~missing[:, None], factor @ factor.mT
-    identity = torch.eye(rows.mean.shape[-1], **like(noise))
-    among_seen = torch.where(seen[..., None] & seen[..., None, :], noise, identity[:size, :size])
+    size, seen, noise = missing.shape[1], ~missing, factor @ factor.mT
+    identity = torch.eye(len(origin), **like(noise))
+    among_seen = torch.where(seen[:, None] & seen[..., None], noise, identity[:size, :size])
     G = solve(cholesky(among_seen), noise * seen[..., None]).mT
-    rest = identity[:size, :size] - G
+    rest, bias = identity[:size, :size] - G, bias + weights @ origin[1:-size] - origin[-size:]
     child = torch.cat([rest @ torch.cat([bias[..., None], weights], -1), G], -1)
-    change = torch.cat([identity[:-size].expand(*G.shape[:2], -1, -1), child], -2)
-    covariance = change @ rows.covariance @ change.mT
-    covariance[..., -size:, -size:] += rest @ noise @ rest.mT
-    return Normal(times(change, rows.mean.nan_to_num()), covariance)
+    change = torch.cat([identity[:-size].expand(len(G), -1, -1), child], 1)
+    completed = change @ grams @ change.mT
+    completed[:, -size:, -size:] += grams[:, :1, :1] * (rest @ noise @ rest.mT)
+    return completed
 
 
-def _grouped(steps: Tensor, kinds: Tensor, most: int) -> Iterator[Tensor]:
-    """The `steps` in groups of one kind, of at most so many."""
-    kinds = kinds[steps]
-    for kind in kinds.unique() if len(kinds) and kinds.min() < kinds.max() else kinds[:1]:
-        yield from steps[kinds == kind].split(most)
-
-
-def _in_joint(space: StateSpace, ref: Ref) -> slice:
-    """The channels of a hidden `ref` in [z[t-1], z[t]]."""
-    if ref not in space.state:
-        return columns(space.state, ref.earlier(-1))
-    where = columns(space.state, ref)
-    return slice(space.size + where.start, space.size + where.stop)
+def _standardised(cpd: LinearCPD, gram: Tensor, origin: Tensor) -> Sufficient:
+    """The same moments as a regression keeps them: as a root, in its own centre and scale."""
+    units = torch.cat([origin.new_ones(1), cpd.scale])
+    root = gram_root(gram / units / units[:, None])
+    root[..., 1:] += root[..., :1] * (origin[1:] - cpd.centre) / cpd.scale
+    return Sufficient(root, gram[:, 0, 0], torch.zeros_like(gram[:, 0, 0]))

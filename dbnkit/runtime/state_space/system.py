@@ -7,7 +7,9 @@ of an observed part, which the data give, and a latent part, which the regime gi
 from __future__ import annotations
 
 import math
-from typing import Any, NamedTuple
+from collections.abc import Iterable
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -21,9 +23,12 @@ from dbnkit.cpds.special import like
 from dbnkit.network.factors import Pattern
 from dbnkit.network.observations import Observations
 from dbnkit.network.variables import Ref
+from dbnkit.runtime.state_space.groups import Groups
 from dbnkit.runtime.state_space.kalman import Affine, times
 
 Laws = dict[CPD, tuple[Tensor, ...]]  # coefficients, each with a first axis for the CPD's states
+
+FEWEST_ALIKE = 4  # sequences for which it pays to share covariances
 
 
 class Series:
@@ -38,12 +43,10 @@ class Series:
         state, stage: The observed part of the switches' flat state, and the transition's form.
         offsets: `[K]`, the latent part of that state under each regime.
         states_of: That of the state space, on the device.
-        families: What `statistics.py` has worked out for each CPD.
         compiled: Whether the loops over time are to be compiled.
-        first: The first sequence alone, if all are alike. See `alike.py`.
+        copies, period: If the sequences are alike and may `share` their covariances, their number
+            and their length. Otherwise 1, and all the steps. See `alike.py`.
     """
-
-    first: Series | None = None
 
     def __init__(
         self,
@@ -52,6 +55,7 @@ class Series:
         data: Observations,
         device: torch.device,
         compiled: bool = False,
+        share: bool = False,
     ) -> None:
         self.space, self.compiled, self.stride = space, compiled, data.stride
         self.time, self.lengths = data.time, data.lengths
@@ -98,11 +102,35 @@ class Series:
         self.offsets = tensor(flat_state(unseen, sizes, np.zeros(1, np.int64)))
         self.stage = tensor(np.searchsorted(space.stages[1:], data.time, "right"))
         self.regimes = len(self.offsets)
-        self.families: dict[CPD, Any] = {}
         self.states_of = {cpd: tensor(states) for cpd, states in space.states_of.items()}
+        self.copies = len(self.lengths) if share and compiled and self._are_alike(data) else 1
+        self.period = len(self.time) // self.copies
+
+    @cached_property
+    def groups(self) -> Groups:
+        """Those of the first `period` steps."""
+        first = (each[: self.period].cpu() for each in (self.stage, self.state, self.values))
+        return Groups.of(*map(np.asarray, first), self.regimes)
+
+    @cached_property
+    def level(self) -> Tensor:
+        """The mean of y."""
+        return self.values[: self.period].nanmean(0).nan_to_num()
 
     def tensor(self, values: np.ndarray) -> Tensor:
         return torch.from_numpy(values).to(self.values.device)
+
+    def _are_alike(self, data: Observations) -> bool:
+        count, space = len(self.lengths), self.space
+        if self.regimes > 1 or self.labelled or space.recurrent:
+            return False
+        if count < FEWEST_ALIKE or (self.lengths != self.lengths[0]).any():
+            return False
+        gaps = [np.isnan(data.columns[v]) for v, _ in self.measured if data.gappy(v)]
+        switches = [data.columns[v] for v, _ in space.switches]
+        return all(
+            (x.reshape(count, -1) == x[: self.lengths[0]].ravel()).all() for x in gaps + switches
+        )
 
 
 class System(NamedTuple):
@@ -158,9 +186,9 @@ def present_laws(space: StateSpace) -> Laws:
     return laws | {cpd: cpd.logit_coefficients() for cpd in space.recurrent}
 
 
-def places(space: StateSpace, refs: list[Ref]) -> list[int]:
-    """Where the channels of continuous parents stand in the vector [u[t], z[t-1]]."""
-    layout = (*space.inputs, *(ref.earlier() for ref in space.state))
+def places(space: StateSpace, refs: Iterable[Ref]) -> list[int]:
+    """Where the channels of continuous parents first stand in the vector [u[t], z[t-1], z[t]]."""
+    layout = (*space.inputs, *(ref.earlier() for ref in space.state), *space.state)
     return [1 + i for ref in refs for i in range(width(layout))[columns(layout, ref)]]
 
 
