@@ -41,6 +41,7 @@ class StateSpace:
         dynamics: The CPDs of the hidden continuous variables, parents first.
         emissions: Those of their observed continuous children.
         recurrent: The `Softmax` CPDs that read them.
+        alone: Whether the network has no CPDs but the `dynamics` and the `emissions`.
         interface: The Gaussian interface: the hidden continuous variables with a child in a later
             step, as far back as a message must carry them.
         state, inputs: The references that make up z[t], and u[t] after its 1.
@@ -56,6 +57,7 @@ class StateSpace:
         self.dynamics = [cpd for cpd in linear if cpd.child.hidden]
         self.emissions = [cpd for cpd in linear if not cpd.child.hidden]
         self.recurrent = [cpd for cpd in involved if isinstance(cpd, Softmax)]
+        self.alone = len(linear) == len(list(net))
 
         hidden = [cpd.child for cpd in self.dynamics]
         read = [ref for cpd in involved for ref in cpd.parents if ref.continuous]

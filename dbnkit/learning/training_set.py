@@ -53,7 +53,7 @@ class TrainingSet:
         engine = self.engine
         one_shard = sum(lengths_of(self.sequences)) <= engine.shard_steps
         cache = BatchCache(None if one_shard else max(engine.memory_limit - RESERVE, 0))
-        for batch in engine.batches(self.sequences, self.job, reused=True):
+        for batch in engine.batches(self.sequences, self.job, reused=True, bare=True):
             cache.add(batch)
             del batch  # or it would still be held while the next is bound
         return cache

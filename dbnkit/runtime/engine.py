@@ -143,6 +143,7 @@ class Engine:
         causal: bool = False,
         reach: Axes = (),
         reused: bool = False,
+        bare: bool = False,
     ) -> Iterator[Batch]:
         """Group sequences by their program and by length, within the memory limit.
 
@@ -152,6 +153,7 @@ class Engine:
             causal: Whether the tables of a step must not depend on later data.
             reach: References that the messages must carry.
             reused: Whether the batches will be run many times.
+            bare: Whether they may go without segments, if the Kalman filter is all there is to run.
         """
         self.place()
         for pattern, group in self._groups(sequences):
@@ -170,7 +172,8 @@ class Engine:
                     )
                     shares = "matmul" in self.passes
                     batch.series = Series(space, pattern, data, self.device, compiled, shares)
-                yield batch.bind(programs, route, reused and "moments" in self.passes)
+                bound = [] if bare and space and space.alone else programs
+                yield batch.bind(bound, route, reused and "moments" in self.passes)
 
     def _groups(self, sequences: Sequence[Columns]) -> Iterator[tuple[Pattern, dict[int, Columns]]]:
         """Sequences that share a pattern, by position. Lazy ones are loaded a shard at a time."""

@@ -51,6 +51,8 @@ class Inference:
         self.kalman = kalman
         self.trellises: list[Trellis | CompiledTrellis] = []
         self.log_likelihood = torch.zeros(self.count, dtype=torch.float64, device=batch.device)
+        if kalman and not batch.segments:
+            self.log_likelihood = kalman.log_likelihood()
         alpha = semiring.ones(self.count)
         for segment in batch.segments:
             given = segment, semiring, self.values, self.narrow(alpha, segment)

@@ -207,8 +207,11 @@ def _joints(
     found: list[dict[int, Tensor]] = [{} for _ in queries]
     totals, smooth = [], kind == "smooth"
     job = (backends.SMOOTH if smooth else backends.FILTER)._replace(logs=logs)
+    bare = not queries and kind != "predict"
     # A filter must not see where a run will end, so only a smoother takes whole runs at a time.
-    for batch in engine.batches(sequences, job, runs=smooth, causal=not smooth, reach=lagged):
+    for batch in engine.batches(
+        sequences, job, runs=smooth, causal=not smooth, reach=lagged, bare=bare
+    ):
         inference = Inference(batch, engine.sum, logs=logs)  # the forward pass
         totals.append((batch.positions, inference.log_likelihood))
         latent = [batch.pattern.axes(*refs) for refs in queries]

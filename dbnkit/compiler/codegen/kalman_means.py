@@ -1,8 +1,8 @@
 """The loops that need only the means, in the manner of `kalman_loops.py`.
 
 Sequences that are alike share two matrices for each step, as `runtime/state_space/alike.py`
-explains. Those are applied to a *tile* of many vectors at once. A tile has the vectors side by
-side, one channel to a row, so that the innermost loops vectorise.
+explains. The larger products take a *tile* of many vectors at once. It has them side by side, one
+channel to a row, so that the innermost loops vectorise.
 """
 
 from __future__ import annotations
@@ -16,11 +16,11 @@ from dbnkit.compiler.codegen.kalman_loops import DIAGONAL, GAINS, NORMAL, WHITE,
 
 # The text from here on is what numba compiles.
 
-TILE = 40  # vectors
+TILE = 48  # vectors
 READ, BACK = N + U + M, N + U + N  # the lengths of what F and G multiply
 FILTER_MAP, SMOOTHER_MAP = (N + M) * READ + 1, N * BACK
 JOINED = U + 2 * N + M  # the length of [u[t], z[t-1], z[t], y[t]]
-TILES = (2 * JOINED + 1) * TILE
+TILES = 2 * JOINED * TILE
 
 
 def add_multiple(out: Array, weight: float, other: Array) -> None:
@@ -108,32 +108,15 @@ def filter_tile(
             evidence[s * steps + t] = F[FILTER_MAP - 1] - total / 2
 
 
-def smooth_tile(
-    count: int, steps: int, maps: Array, inputs: Array, filtered: Array, means: Array, work: Array
-) -> None:
-    """The smoothed means of such sequences, from the `filtered` ones."""
-    tile, out = part(work, 0, BACK * TILE), part(work, BACK * TILE, N * TILE)
-    for s in range(count):
-        for i in range(N):
-            at = (s * steps + steps - 1) * N + i
-            means[at] = tile[(N + U + i) * TILE + s] = filtered[at]
-    for t in range(steps - 1, 0, -1):
-        G = row(maps, t, SMOOTHER_MAP)
-        for s in range(count):
-            for k in range(N):
-                tile[k * TILE + s] = filtered[(s * steps + t - 1) * N + k]
-            for k in range(U):
-                tile[(N + k) * TILE + s] = inputs[(s * steps + t) * U + k]
-        for i in range(N):
-            for s in range(count):
-                total = 0.0
-                for k in range(BACK):
-                    total += G[i * BACK + k] * tile[k * TILE + s]
-                out[i * TILE + s] = total
-        for s in range(count):
-            for i in range(N):
-                means[(s * steps + t - 1) * N + i] = out[i * TILE + s]
-                tile[(N + U + i) * TILE + s] = out[i * TILE + s]
+def smooth_mean(G: Array, filtered: Array, u: Array, means: Array) -> None:
+    """The first of two smoothed `means` in a row, from the second and its own `filtered` one."""
+    for i in range(N):
+        weights, total = row(G, i, BACK), 0.0
+        for k in range(N):
+            total += weights[k] * filtered[k] + weights[N + U + k] * means[N + k]
+        for k in range(U):
+            total += weights[N + k] * u[k]
+        means[i] = total
 
 
 def add_products(

@@ -99,15 +99,19 @@ def loop(first, last, steps, work, maps, inputs, values, means, evidence):
         )
 """
 
+# Four sequences take turns, so that none waits for its own last result.
 SMOOTH_MEANS = """\
 def loop(first, last, steps, work, maps, inputs, filtered, means):
-    for s in range(first, last, TILE):
-        count = min(TILE, last - s)
-        at, size = s * steps, count * steps
-        smooth_tile(
-            count, steps, maps, part(inputs, at * U, size * U), part(filtered, at * N, size * N),
-            part(means, at * N, size * N), work,
-        )
+    for four in range(first, last, 4):
+        for t in range(steps - 1, -1, -1):
+            for s in range(four, min(four + 4, last)):
+                at = s * steps + t
+                if t == steps - 1:
+                    for i in range(N):
+                        means[at * N + i] = filtered[at * N + i]
+                else:
+                    G, u = row(maps, t + 1, SMOOTHER_MAP), row(inputs, at + 1, U)
+                    smooth_mean(G, row(filtered, at, N), u, part(means, at * N, 2 * N))
 """
 
 # Adds to the `grams` of some groups of cases, which recur in so many `copies`, a `period` apart.

@@ -90,7 +90,7 @@ def run_means(loop: str, series: Series, maps: np.ndarray, *arrays: Tensor) -> N
 
     def run(part: slice) -> None:
         first, last = map(int, part.indices(series.copies)[:2])
-        native.run(text, first, last, series.period, np.empty(work), *given, reorder=False)
+        native.run(text, first, last, series.period, np.empty(work), *given, reorder=True)
 
     on_threads(run, series.lengths, series.copies * maps.size // 8)
 

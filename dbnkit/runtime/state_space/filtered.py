@@ -48,6 +48,11 @@ class Filtered:
             return Normal(self.means[:, 0], unpack(self.beliefs[:, 0]).covariance)
         return collapse(unpack(self.beliefs), from_logs(self.shares, 1)[0], 1)
 
+    def log_likelihood(self) -> Tensor:
+        """`[sequences]`, for a network that has no other tables."""
+        lengths = self.series.tensor(self.series.lengths)
+        return torch.segment_reduce(self.evidence.flatten(), "sum", lengths=lengths, unsafe=True)
+
     def recurrence(self, potential: Recurrence) -> Tensor:
         """Its table, `[*axes, steps]`."""
         return mean_of_logs(self._recurrence(potential)[0])
