@@ -67,6 +67,10 @@ class Engine:
         return engine
 
     @property
+    def all_continuous(self) -> bool:
+        return all(isinstance(variable, Continuous) for variable in self.net.variables.values())
+
+    @property
     def shard_steps(self) -> int:
         """The most steps that are loaded, or bound for reuse, at a time."""
         observed = (v for v in self.net.variables.values() if isinstance(v, Continuous))
@@ -153,7 +157,7 @@ class Engine:
             causal: Whether the tables of a step must not depend on later data.
             reach: References that the messages must carry.
             reused: Whether the batches will be run many times.
-            bare: Whether they may go without segments, if the Kalman filter is all there is to run.
+            bare: Whether they may go without segments, if a compiled Kalman filter is all there is.
         """
         self.place()
         for pattern, group in self._groups(sequences):
@@ -172,7 +176,7 @@ class Engine:
                     )
                     shares = "matmul" in self.passes
                     batch.series = Series(space, pattern, data, self.device, compiled, shares)
-                bound = [] if bare and space and space.alone else programs
+                bound = [] if bare and space and space.alone and compiled else programs
                 yield batch.bind(bound, route, reused and "moments" in self.passes)
 
     def _groups(self, sequences: Sequence[Columns]) -> Iterator[tuple[Pattern, dict[int, Columns]]]:
@@ -180,10 +184,11 @@ class Engine:
         shards = [slice(0, None)]
         if isinstance(sequences, Lazy):
             shards = cut(sequences.lengths, self.shard_steps)
+        same = self.complete_pattern() if self.all_continuous else None
         for shard in shards:
             groups: dict[tuple, dict[int, Columns]] = defaultdict(dict)
             for position, sequence in enumerate(sequences[shard], shard.start):
-                groups[self.pattern_of(sequence), *sequence][position] = sequence
+                groups[same or self.pattern_of(sequence), *sequence][position] = sequence
             yield from ((pattern, group) for (pattern, *_), group in groups.items())
 
     def _within_memory(

@@ -70,7 +70,7 @@ class OnDemand:
 
     @classmethod
     def of(cls, engine: Engine, sequences: list[Columns], kind: Kind) -> OnDemand:
-        if all(Ref(variable).continuous for variable in engine.net.variables.values()):
+        if engine.all_continuous:
             return cls(engine, [], kind)  # there is nothing to ask for
         if isinstance(sequences, list):  # the caller may go on to reuse the arrays
             sequences = [{v: values.copy() for v, values in each.items()} for each in sequences]
@@ -136,7 +136,8 @@ def uncertain(engine: Engine, sequences: list[Columns]) -> list[Variable]:
     return [
         variable
         for variable in engine.net.variables.values()
-        if (variable.hidden and not Ref(variable).continuous)
+        if not Ref(variable).continuous
+        if variable.hidden
         or any(has_gaps(variable, s[variable]) for s in sequences if variable in s)
     ]
 

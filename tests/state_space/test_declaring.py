@@ -1,6 +1,7 @@
 """What can be declared with hidden continuous variables, and what the compiler makes of it."""
 
 import sys
+import warnings
 
 import numpy as np
 import pytest
@@ -27,6 +28,12 @@ def stationary(weights):
     return dk.VARGaussian(X, weights=weights, initial_covariance="stationary")
 
 
+def diffuse(variance, weights=((1, 1), (0, 1))):
+    dynamics = dk.VARGaussian(X, weights=weights, initial_covariance=variance * np.eye(2))
+    model = dk.DBN(dynamics, dk.LinearGaussian(Y, [X], np.eye(2))).compile()
+    return model.smooth([{"y": [[1, np.nan], [2, 0], [4, 1]]}])["x"][0]
+
+
 KALMAN = "'x', which is hidden and continuous. A Kalman filter"
 REFUSED = [
     (KALMAN, lambda: around(dk.VARStudent(Y, [X]))),
@@ -44,6 +51,7 @@ REFUSED = [
     ("must be an array", lambda: dk.VARGaussian(X, [Y], initial_covariance="stationary")),
     ("no stationary law", lambda: dk.DBN(stationary(np.eye(2))).compile().sample(1, 2)),
     ("sets of matrices", lambda: dk.models.lds(200, 1).compile(memory_limit=10**6)),
+    ("`initial_covariance` of 'x' is about 1e16 times", lambda: diffuse(2e16)),
     ("has no covariance", lambda: smoothed().covariance("y")),
     ("over discrete states", lambda: smoothed().joint("x")),
 ]
@@ -103,6 +111,13 @@ def test_zeros_of_noise_are_kept_by_gradients_and_files(covariance, noise, free,
     assert (dynamics.covariance != before).sum() == free
     model.save(tmp_path / "model.dbn")
     assert dk.load(tmp_path / "model.dbn")(data) == model(data)
+
+
+def test_a_diffuse_start_warns_only_where_it_costs_digits(few_loops):
+    with pytest.warns(dk.DbnkitWarning, match="rounding spoils"):
+        assert_allclose(diffuse(4e12), diffuse(1e8), atol=1e-2)
+    with warnings.catch_warnings(action="error"):
+        assert_allclose(diffuse(1e20, np.eye(2)), diffuse(1e10, np.eye(2)), atol=1e-8)
 
 
 def test_a_value_that_zero_noise_rules_out_is_impossible(few_loops):

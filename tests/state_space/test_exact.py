@@ -9,9 +9,9 @@ import torch
 from numpy.testing import assert_allclose
 from scipy import stats
 
+from benchmarks import kalman
 from dbnkit.network.values import check_data
 from dbnkit.runtime import backends
-from dbnkit.runtime.state_space import system
 from tests.conftest import use_backend
 from tests.joint_normal import JointNormal, random_network
 from tests.networks import steps_of
@@ -101,23 +101,42 @@ def test_fitting_never_lowers_the_objective(seed, switched):
     assert report.log_likelihood > 2 * before
 
 
-@pytest.mark.parametrize(("seed", "switched"), [(1, "observed")])
+@pytest.mark.parametrize(
+    ("seed", "switched"), [(1, "observed"), *CASES[3 :: 2 if THOROUGH else 99]]
+)
 @pytest.mark.filterwarnings("ignore::dbnkit.DbnkitWarning")
 def test_sequences_that_are_alike_share_their_covariances(seed, switched, monkeypatch):
     use_backend("interpreted", monkeypatch)
-    monkeypatch.setattr(system, "FEWEST_ALIKE", 2)
-    net, data = random_network(np.random.default_rng(seed), switched)
+    net, data = random_network(np.random.default_rng(seed), switched and "observed")
     first = {name: values for name, values in data[1].items() if name != "x0"}
-    data = [first | {name: k * first[name] + k for name in "uyz"} for k in (1, -2, 3)]
-    fast, plain = (copy.deepcopy(net).compile(passes=passes) for passes in (None, ()))
+    data = [first | {name: k * first[name] + k for name in "uyz"} for k in (1, -2, 3, 0, 5)]
+    fast, plain = copy.deepcopy(net).compile(), net.compile(backend="torch", passes=())
     [batch] = fast.engine.batches(check_data(net, data)[0], backends.FIT)
-    assert batch.series.copies == 3 and not batch.series.space.singular
-    for kind in ("filter", "smooth"):
+    assert batch.series.copies == 5
+    for kind in ("predict", "filter", "smooth"):
         found, expected = (getattr(model, kind)(data) for model in (fast, plain))
         close(found.log_likelihood, expected.log_likelihood)
-        close(found["x0"][2], expected["x0"][2])
-        close(found.covariance("x0")[2], expected.covariance("x0")[2])
-    close(*(model.fit(data, 2, tol=None, weights=[1, 2, 3]).history for model in (fast, plain)))
+        found.covariance("x0")[0].zero_(), found["x0"][3].zero_()  # which must reach no other
+        close(found["x0"][4], expected["x0"][4])
+        close(found.covariance("x0")[4], expected.covariance("x0")[4])
+    draws = (model.sample_posterior(data, seed=0)["x0"][4] for model in (fast, plain))
+    assert_allclose(*draws, atol=1e-5)  # the root of a rounding error, where noise is singular
+    close(*(model.forecast(data, 1, n=2, inputs=first)["x0"][4] for model in (fast, plain)))
+    close(
+        *(model.fit(data, 2, tol=None, weights=[1, 2, 3, 1, 1]).history for model in (fast, plain))
+    )
+
+
+@pytest.mark.slow
+def test_many_alike_sequences_of_a_plain_model_in_compiled_loops():
+    """More than a tile of them, at a high level, and with no table but the filter's."""
+    job = kalman.simulate(70, 40)
+    job.values[:, 5], job.values[:, 9:14, ::3] = np.nan, np.nan
+    data, net = [{"sensors": 1e6 + each} for each in job.values], job.network()
+    net["sensors"].bias = np.full(8, 1e6)
+    fast, plain = copy.deepcopy(net).compile(backend="numba"), net.compile(backend="torch")
+    close(*(torch.stack(model.smooth(data)["state"]) for model in (fast, plain)))
+    close(*(model.fit(data, 3, tol=None).history for model in (fast, plain)))
 
 
 @pytest.mark.parametrize(("seed", "switched"), CASES[: 1 + 3 * THOROUGH])

@@ -16,7 +16,7 @@ from dbnkit.compiler.codegen.kalman_loops import DIAGONAL, GAINS, NORMAL, WHITE,
 
 # The text from here on is what numba compiles.
 
-TILE = 48  # vectors
+TILE = 32  # vectors
 READ, BACK = N + U + M, N + U + N  # the lengths of what F and G multiply
 FILTER_MAP, SMOOTHER_MAP = (N + M) * READ + 1, N * BACK
 JOINED = U + 2 * N + M  # the length of [u[t], z[t-1], z[t], y[t]]

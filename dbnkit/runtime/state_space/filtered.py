@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -49,9 +50,8 @@ class Filtered:
         return collapse(unpack(self.beliefs), from_logs(self.shares, 1)[0], 1)
 
     def log_likelihood(self) -> Tensor:
-        """`[sequences]`, for a network that has no other tables."""
-        lengths = self.series.tensor(self.series.lengths)
-        return torch.segment_reduce(self.evidence.flatten(), "sum", lengths=lengths, unsafe=True)
+        """`[sequences]`, on a CPU, for a network that has no other tables."""
+        return torch.from_numpy(np.add.reduceat(self.evidence.numpy().ravel(), self.series.starts))
 
     def recurrence(self, potential: Recurrence) -> Tensor:
         """Its table, `[*axes, steps]`."""

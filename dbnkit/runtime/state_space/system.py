@@ -23,12 +23,13 @@ from dbnkit.cpds.special import like
 from dbnkit.network.factors import Pattern
 from dbnkit.network.observations import Observations
 from dbnkit.network.variables import Ref
+from dbnkit.runtime.state_space.diffuse import check_start
 from dbnkit.runtime.state_space.groups import Groups
 from dbnkit.runtime.state_space.kalman import Affine, times
 
 Laws = dict[CPD, tuple[Tensor, ...]]  # coefficients, each with a first axis for the CPD's states
 
-FEWEST_ALIKE = 4  # sequences for which it pays to share covariances
+FEWEST_ALIKE = 4  # sequences that share their covariances
 
 
 class Series:
@@ -92,7 +93,7 @@ class Series:
             inputs.append(
                 torch.where(column.isnan(), getattr(reader, "cpd", reader).stand_in(ref), column)
             )
-        self.inputs = torch.cat(inputs, 1)
+        self.inputs = torch.cat(inputs, 1) if space.inputs else inputs[0]
 
         sizes, latent = [ref.variable.size for ref in space.switches], pattern.axes(*space.switches)
         regimes = dict(zip(latent, all_states(latent), strict=True))
@@ -100,7 +101,7 @@ class Series:
         unseen = [regimes.get(ref, 0) for ref in space.switches]
         self.state = tensor(flat_state(seen, sizes, np.zeros_like(data.time)))
         self.offsets = tensor(flat_state(unseen, sizes, np.zeros(1, np.int64)))
-        self.stage = tensor(np.searchsorted(space.stages[1:], data.time, "right"))
+        self.stage = tensor(sum((data.time >= edge for edge in space.stages[1:]), 0 * data.time))
         self.regimes = len(self.offsets)
         self.states_of = {cpd: tensor(states) for cpd, states in space.states_of.items()}
         self.copies = len(self.lengths) if share and compiled and self._are_alike(data) else 1
@@ -121,16 +122,15 @@ class Series:
         return torch.from_numpy(values).to(self.values.device)
 
     def _are_alike(self, data: Observations) -> bool:
-        count, space = len(self.lengths), self.space
-        if self.regimes > 1 or self.labelled or space.recurrent:
+        """Whether they are, and are so many that the shared matrices save time and memory."""
+        space, count, steps = self.space, len(self.lengths), self.lengths[0]
+        if self.regimes > 1 or self.labelled or space.recurrent or (self.lengths != steps).any():
             return False
-        if count < FEWEST_ALIKE or (self.lengths != self.lengths[0]).any():
+        if count < max(FEWEST_ALIKE, (1 + space.channels / space.size) ** 2 / 6):
             return False
         gaps = [np.isnan(data.columns[v]) for v, _ in self.measured if data.gappy(v)]
         switches = [data.columns[v] for v, _ in space.switches]
-        return all(
-            (x.reshape(count, -1) == x[: self.lengths[0]].ravel()).all() for x in gaps + switches
-        )
+        return all((x.reshape(count, -1) == x[:steps].ravel()).all() for x in gaps + switches)
 
 
 class System(NamedTuple):
@@ -168,7 +168,9 @@ class System(NamedTuple):
         units = units[inputs:].expand(len(probe), -1, -1)
         labels = [units[:, columns(space.state, ref)] for ref in series.labelled]
         logits: dict[CPD, Tensor] = {c: _logits(space, c, *laws[c]) for c in space.recurrent}
-        return cls(transitions, affine(torch.cat([units[:, :0], *labels, *emitted], 1)), logits)
+        emissions = affine(torch.cat([units[:, :0], *labels, *emitted], 1))
+        check_start(space, transitions, emissions)
+        return cls(transitions, emissions, logits)
 
     def transition(self, series: Series, rows: Tensor) -> Affine:
         """That of some steps under each regime, `[rows, K, ...]`."""
