@@ -180,12 +180,12 @@ class _Fit:
         sample = sample_of(self.whole, self.moments.labelled, any(map(is_ordered, self.net)))
         sample.fix(list(self.fitted_once))
         blank, given, others = Snapshot(self.net), (sample, self.cpds, attempt > 0), []
+        searching = searching and self.max_iter > 0
         initialiser = (
-            StateInitialiser(*given, self.iterate, self.max_iter)
+            StateInitialiser(*given, self.iterate, self.max_iter, searching)
             if self.net.hidden_continuous
             else Initialiser(*given)
         )
-        searching = searching and self.max_iter > 0
         try:
             if searching and initialiser.varies:
                 others = Search(initialiser, self.max_iter, self.bar).run()

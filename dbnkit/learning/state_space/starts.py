@@ -10,7 +10,7 @@ from __future__ import annotations
 import copy
 from collections import deque
 from collections.abc import Iterator
-from itertools import islice
+from itertools import islice, pairwise
 
 import numpy as np
 import torch
@@ -39,6 +39,8 @@ from dbnkit.runtime.state_space import queries
 
 # Iterations of EM for the one linear model, and for the regimes given its state.
 LINEAR_TURNS, REGIME_TURNS = 15, 10
+# How many guesses compete for each start of a search, and the most iterations that each gets.
+TRIALS, TRIAL_TURNS = 4, 30
 MOST_TO_POLISH, BFGS_STRIDE = 12, 4
 
 
@@ -46,7 +48,13 @@ class StateInitialiser:
     """An `Initialiser` for such a network. Any guesses are those of the inner one."""
 
     def __init__(
-        self, sample: TrainingSet, cpds: list[CPD], afresh: bool, iterate: Method, max_iter: int
+        self,
+        sample: TrainingSet,
+        cpds: list[CPD],
+        afresh: bool,
+        iterate: Method,
+        max_iter: int,
+        searching: bool,
     ) -> None:
         assert sample.engine.state_space is not None
         self.sample, self.net, self.cpds, self.iterate = sample, sample.engine.net, cpds, iterate
@@ -54,7 +62,7 @@ class StateInitialiser:
         self._attempt, self._inner, self.groups = 0, None, []
         start_linear(self.space, sample, self.free, at_random=afresh)
         self._base = Snapshot(self.net)
-        self.max_iter = max_iter
+        self.max_iter, self.searching = max_iter, searching
         if max_iter > backends.LONG_FIT_TURNS:  # EM is slow here, and BFGS takes many runs
             sample.rebind(backends.LONG_FIT)
         if self.net.hidden_discrete and not _needs_noise(self.space):
@@ -70,8 +78,15 @@ class StateInitialiser:
         self.starts = (6, 12) if self._switched() else Initialiser.starts
 
     def guess(self, attempt: int) -> Guess:
-        self._attempt = attempt
-        return self._inner.guess(attempt) if self._inner else {}
+        """In a search it is the best of several, as they are cheap to try on the guessed state.
+        Regimes that differ little are found by only some, and after many iterations."""
+        self._attempt, inner = attempt, self._inner
+        if not (inner and inner.groups and self.searching):
+            return inner.guess(attempt) if inner else {}
+        guesses = map(inner.guess, range(TRIALS * attempt, TRIALS * (attempt + 1)))
+        ends = [_trial(inner, guess, min(TRIAL_TURNS, self.max_iter)) for guess in guesses]
+        max(ends, key=lambda end: end[:2])[2].restore(inner.net)
+        return inner.decode()
 
     def moves(self, guess: Guess) -> Iterator[Guess]:
         return self._inner.moves(guess) if self._inner else iter(())
@@ -157,6 +172,17 @@ class StateInitialiser:
         sample.rebind(self.sample.job)
         copies = dict(zip(em.parts(self.net), em.parts(shown), strict=True))
         return Initialiser(sample, [copies[cpd] for cpd in self.cpds], afresh)
+
+
+def _trial(inner: Initialiser, guess: Guess, turns: int) -> tuple[bool, float, Snapshot]:
+    """EM from a guess: whether it ends without cause for a warning, how high, and where."""
+    inner.start(guess)
+    for before, after in pairwise(em.iterate(inner.sample, inner.cpds, [], turns)):
+        if after.objective - before.objective < 1e-5 * inner.sample.steps:
+            break
+    with torch.no_grad():
+        sound = not any(cpd.concerns(summed) for cpd, summed in before.statistics.items())
+    return sound, after.objective, Snapshot(inner.net)
 
 
 @torch.no_grad()
