@@ -24,6 +24,7 @@ from dbnkit.learning.em import Estimate, Method
 from dbnkit.network.variables import Variable
 
 LONGEST_STEP = 1.0  # in natural units: a logit, a factor of e, or one deviation of the noise
+LEAST_BEND = 3.0  # the least curvature that BFGS assumes at first, in those units
 
 
 def method(space: StateSpace, unknown: Collection[Variable]) -> tuple[str, Method]:
@@ -54,54 +55,65 @@ def cautious_em(data: Any, cpds: list[CPD], fitted: list[CPD], turns: int) -> It
 
 def quasi_newton(data: Any, cpds: list[CPD], fitted: list[CPD], turns: int) -> Iterator[Estimate]:
     """BFGS on the objective. Slopes come from central differences, which take two runs of the
-    filter for each parameter. A parameter that reaches a floor stays there."""
+    filter for each parameter. A parameter that reaches a floor stays there.
+
+    SciPy's line search would want a slope at every trial, and gives up where there is no
+    stationary law. This one only backtracks.
+    """
     coordinates = Coordinates(data.engine.net, cpds)
     basis = coordinates.natural_basis(_at_limits(coordinates, cpds))
     small = 1e-4 if data.engine.dtype == torch.float64 else 1e-2
 
+    def estimate() -> Estimate:
+        return next(em.iterate(data, [], [*fitted, *cpds], 0))
+
     def at(point: Tensor) -> Estimate:
         coordinates.move(basis @ point)
         try:
-            return next(em.iterate(data, [], [*fitted, *cpds], 0))
+            return estimate()
         except (DbnkitError, torch.linalg.LinAlgError):  # such as no stationary law
             return Estimate(-math.inf, -math.inf, {})
 
-    def slope_at(point: Tensor) -> Tensor:
-        slope, free = torch.zeros_like(point), ~_at_limits(coordinates, cpds)
-        for i in free.nonzero()[:, 0]:
+    def derivatives(point: Tensor, height: float) -> tuple[Tensor, Tensor]:
+        """The first and the second, in each coordinate."""
+        rises = point.new_zeros(2, len(point))
+        for i in (~_at_limits(coordinates, cpds)).nonzero()[:, 0]:
             step = torch.zeros_like(point).index_fill_(0, i, small)
-            slope[i] = (at(point + step).objective - at(point - step).objective) / (2 * small)
-        return slope.nan_to_num(0.0, 0.0, 0.0)
+            rises[0, i], rises[1, i] = (
+                at(x).objective - height for x in (point + step, point - step)
+            )
+        ahead, behind = rises.where(rises.isfinite().all(0), 0.0)
+        return (ahead - behind) / (2 * small), (ahead + behind) / small**2
 
-    here, point = (
-        next(em.iterate(data, [], [*fitted, *cpds], 0)),
-        torch.zeros_like(basis[:, :1].sum(1)),
-    )
-    inverse, last, stuck = None, None, not len(point)
+    here, point = estimate(), basis.new_zeros(len(basis))
+    inverse, last, stuck = basis, None, not len(point)
     yield here
     for _ in range(turns):
         if not stuck:
-            slope = slope_at(point)
-            inverse = inverse if last is None else _updated(inverse, last[0], last[1] - slope)
-            direction = slope if inverse is None else (inverse @ slope) * (slope != 0)
+            slope, bend = derivatives(point, here.objective)
+            if last is None:
+                inverse = (1 / bend.abs().clamp_min(LEAST_BEND)).diag()
+            else:
+                inverse = _updated(inverse, last[0], last[1] - slope)
+            direction = (inverse @ slope) * (slope != 0)
             direction = direction * min(1.0, LONGEST_STEP / float(direction.abs().max() + 1e-300))
             for step in (direction / 3**cut for cut in range(12)):
+                if at(point + 2 * step).objective == -math.inf:
+                    continue  # a climb that comes close to the edge of what is possible stays there
                 if (there := at(point + step)).objective > here.objective + 1e-4 * slope @ step:
                     here, point, last = there, point + step, (step, slope)
                     break
-            else:  # once more along the slope itself, before giving up
-                stuck, inverse, last = inverse is None, None, None
+            else:  # once more afresh, before giving up
+                stuck, last = last is None, None
                 coordinates.move(basis @ point)
         yield here
 
 
-def _updated(inverse: Tensor | None, step: Tensor, fall: Tensor) -> Tensor | None:
+def _updated(inverse: Tensor, step: Tensor, fall: Tensor) -> Tensor:
     """The BFGS update of the inverse curvature, for a `step` over which the slope fell so much."""
     if (bend := step @ fall) <= 1e-10 * step.norm() * fall.norm():
         return inverse
-    identity = torch.ones_like(step).diag()
-    inverse = identity * bend / (fall @ fall) if inverse is None else inverse
-    turn = identity - step.outer(fall) / bend
+    turn = torch.ones_like(step).diag() - step.outer(fall) / bend
     return turn @ inverse @ turn.T + step.outer(step) / bend
 
 

@@ -35,21 +35,22 @@ def start_linear(
 
 def _standard_weights(cpd: Regression, components: dict[tuple, Tensor], at_random: bool) -> Tensor:
     """`[D, regressors]`, between standardised channels."""
-    size, blocks, seen = cpd.child.size, [], set()
+    size, blocks = cpd.child.size, {}
     for ref in cpd.regressors:
-        block = cpd.centre.new_zeros(size, ref.variable.size)
-        if ref.variable.hidden and ref.variable not in seen:
-            seen.add(ref.variable)
+        blocks[ref] = block = cpd.centre.new_zeros(size, ref.variable.size)
+        if ref.variable.hidden and sum(ref.variable == each.variable for each in blocks) == 1:
             noise = randomness.normal(*block.shape).to(block)
             if ref.variable != cpd.child:
-                block = components.get((cpd.child, ref.variable), 0.3 * noise)
+                block += components.get((cpd.child, ref.variable), 0.3 * noise)
             else:  # channels that decay at different rates can be told apart
-                block = torch.linspace(0.9, 0.5, size, **like(block)).diag()
-                block = (
-                    block @ torch.linalg.matrix_exp((noise - noise.T) / 3) if at_random else block
-                )
-        blocks.append(block)
-    return torch.cat(blocks, 1)
+                decay = torch.linspace(0.9, 0.5, size, **like(block)).diag()
+                block += decay @ torch.linalg.matrix_exp((noise - noise.T) / 3 * at_random)
+    first, second = cpd.child.lag(1), cpd.child.lag(2)
+    if at_random and cpd.child.hidden and first in blocks and second in blocks:
+        root = float(randomness.uniform(1)) - 0.3  # a second one for the lag polynomial
+        blocks[second] = -root * blocks[first]
+        blocks[first].diagonal().add_(root)
+    return torch.cat([*blocks.values()], 1)
 
 
 def _components(space: StateSpace, sample: TrainingSet, at_random: bool) -> dict[tuple, Tensor]:

@@ -39,6 +39,7 @@ from dbnkit.runtime.state_space import queries
 
 # Iterations of EM for the one linear model, and for the regimes given its state.
 LINEAR_TURNS, REGIME_TURNS = 15, 10
+LINEAR_STARTS = 3  # where regimes are split off from that model
 # How many guesses compete for each start of a search, and the most iterations that each gets.
 TRIALS, TRIAL_TURNS = 4, 30
 MOST_TO_POLISH, BFGS_STRIDE = 12, 4
@@ -69,13 +70,12 @@ class StateInitialiser:
             self._inner = self._with_guessed_state(afresh)
             self.groups = self._inner.groups
         elif self._switched():
-            self._fit(iterate, 2 * LINEAR_TURNS)
-            self._base = Snapshot(self.net)
+            self._base = self._best_linear(LINEAR_STARTS if searching else 1)
         linear = (c for c in cpds if c.hidden_continuous and isinstance(c, Regression))
         shapes = (c for c in linear if c.regressors and c.constrained("weights") in self.free)
         self.varies = bool(self.groups or any(shapes) or self._switched())
-        # Starts by chance are slow, and often agree only because all end with the regimes alike.
-        self.starts = (6, 12) if self._switched() else Initialiser.starts
+        # Starts by chance are slow, and may well agree on an optimum that is not the best.
+        self.starts = (12, 12) if self._switched() else Initialiser.starts
 
     def guess(self, attempt: int) -> Guess:
         """In a search it is the best of several, as they are cheap to try on the guessed state.
@@ -106,7 +106,7 @@ class StateInitialiser:
             return
         self._base.restore(self.net)
         if switched := self._switched():
-            _split_off(switched, self.cpds, self.free)
+            _split_off(switched, self.cpds, self.free, side=(-1) ** self._attempt)
         elif self._attempt:
             start_linear(self.space, self.sample, self.free, at_random=True)
 
@@ -140,11 +140,22 @@ class StateInitialiser:
                     break
                 reached = estimate.objective
 
-    def _fit(self, iterate: Method, turns: int) -> None:
-        """Fit what nobody chose. Regimes that start alike stay so."""
+    def _best_linear(self, starts: int) -> Snapshot:
+        """The best of so many fits in which all regimes are alike."""
+        ends = []
+        for attempt in range(starts):
+            if attempt:
+                self._base.restore(self.net)
+                start_linear(self.space, self.sample, self.free, at_random=True)
+            ends.append((self._fit(self.iterate, 2 * LINEAR_TURNS), Snapshot(self.net)))
+        return max(ends, key=lambda end: end[0])[1]
+
+    def _fit(self, iterate: Method, turns: int) -> float:
+        """Fit what nobody chose, and return the objective. Regimes that start alike stay so."""
         with learning_only(self.net, [parameter.raw for parameter in self.free]):
             learners = [cpd for cpd in self.cpds if cpd.own_parameters()]
-            deque(iterate(self.sample, learners, [], min(turns, self.max_iter)), 0)
+            estimates = iterate(self.sample, learners, [], min(turns, self.max_iter))
+            return deque(estimates, 1)[0].objective
 
     def _switched(self) -> list[tuple[CPD, Constrained]]:
         """The free parameters that differ between hidden regimes, if no guess will set them."""
@@ -187,13 +198,18 @@ def _trial(inner: Initialiser, guess: Guess, turns: int) -> tuple[bool, float, S
 
 @torch.no_grad()
 def _split_off(
-    switched: list[tuple[CPD, Constrained]], cpds: list[CPD], free: list[Constrained]
+    switched: list[tuple[CPD, Constrained]], cpds: list[CPD], free: list[Constrained], side: int
 ) -> None:
-    """Where no guess can be made, all regimes but the first start as rare departures from it."""
+    """Where no guess can be made, all regimes but the first start as rare departures from it.
+
+    Those are of two or three natural units, and on the whole to one `side`.
+    """
     for cpd, parameter in switched:
         step = randomness.normal(*parameter.raw.shape).to(parameter.raw) * parameter.coordinates
         step[(0,) * len(parameter.batch)] = 0.0
-        for each, change in cpd.natural_step(parameter, 2 * step).items():
+        typical = step.norm() / step.count_nonzero().clamp_min(1).sqrt() + 1e-300
+        step *= side * step.sum().sign() * (1.5 + 1.5 * float(randomness.uniform(1))) / typical
+        for each, change in cpd.natural_step(parameter, step).items():
             each.raw.add_(change * each.coordinates)
     for chain in (cpd for cpd in cpds if isinstance(cpd, Categorical)):
         if chain.child.prev in chain.given and (table := chain.constrained("probs")) in free:
