@@ -6,6 +6,7 @@ The first two parts simulate sequences of 8 steps, whose 256 paths can be summed
 models with 2 regimes, 2 states and 3 sensors. The others fit `slds` and `ar_hmm` to longer ones.
 """
 
+import copy
 import warnings
 from collections.abc import Callable
 from functools import partial
@@ -126,17 +127,19 @@ def turning(net: dk.DBN, rng: np.random.Generator) -> dk.DBN:
 
 def labelled_well(family: Callable, seed: int, noise: float, steps: int = 500) -> list[float]:
     """The share of the steps of 20 held-out sequences that get their true regime from the true
-    `slds(3, 2, 10)`, from one fitted to 20 others, and from a fitted `ar_hmm`."""
+    `slds(3, 2, 10)`, from that after EM on 20 others, and from default fits of `slds` and
+    `ar_hmm` to those."""
     net = family(dk.models.slds(3, 2, 10), np.random.default_rng(seed))
     net["sensors"].covariance = noise**2 * np.eye(10)
     truth = net.compile()
     sample = truth.sample(40, steps, seed)
     train, test = sample[:20].select("sensors"), sample[20:].select("sensors")
     regimes, shares = torch.cat([each["regime"] for each in sample[20:]]), []
-    fitted = [net.compile() for net in (dk.models.slds(3, 2, 10), dk.models.ar_hmm(3, 10))]
+    nets = copy.deepcopy(net), dk.models.slds(3, 2, 10), dk.models.ar_hmm(3, 10)
+    fitted = [net.compile() for net in nets]
     for model in fitted:
         model.fit(train, tol=1e-6)
-    for model, name in zip((truth, *fitted), ("regime", "regime", "state"), strict=True):
+    for model, name in zip((truth, *fitted), [*["regime"] * 3, "state"], strict=True):
         found = torch.cat(model.smooth(test)[name]).argmax(1)
         table = torch.bincount(3 * regimes + found, minlength=9).view(3, 3)
         shares.append(
@@ -146,7 +149,8 @@ def labelled_well(family: Callable, seed: int, noise: float, steps: int = 500) -
 
 
 def labelling(family: Callable, noises: tuple[float, ...]) -> None:
-    print_row(["Noise", "True parameters", "Fitted `slds`", "Fitted `ar_hmm`"], header=True)
+    titles = "True parameters", "EM from those", "Fitted `slds`", "Fitted `ar_hmm`"
+    print_row(["Noise", *titles], header=True)
     for noise in noises:
         shares = np.array([labelled_well(family, seed, noise) for seed in range(3)])
         print_row([noise, *(", ".join(f"{x:.1%}" for x in each) for each in shares.T)])

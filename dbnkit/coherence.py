@@ -31,6 +31,7 @@ from dbnkit.network import randomness
 from dbnkit.network.dbn import DBN
 from dbnkit.network.values import check_data, decode
 from dbnkit.network.variables import Continuous, Counter, Discrete, Variable, is_derived
+from dbnkit.runtime.state_space.diffuse import narrow_starts
 from dbnkit.storage import load
 
 
@@ -68,6 +69,8 @@ class _Trial:
 
     def __init__(self, net: DBN) -> None:
         self.net, self.model = net, net.compile(backend="torch")
+        if space := self.model.engine.state_space:  # samples from a diffuse start cost digits
+            narrow_starts(space)
         with torch.no_grad():
             for parameter in (s for s in net.modules() if isinstance(s, Constrained) and s.unset):
                 width = max(parameter.raw.shape[-1:], default=1)

@@ -39,6 +39,6 @@ class Gaussian(Regression):
         floor: float = FLOOR,
     ) -> None:
         super().__init__(child, given, covariance, noise, floor, ridge=0.0)
-        self._require_discrete_parents("Use VARGaussian for that, with order=0 if it has no lags.")
+        self._require_discrete_parents("Use VARGaussian for that, or without lags LinearGaussian.")
         default = torch.zeros(*self.parent_shape, child.channels)
         self.declare("mean", Constrained(self._title("mean"), self.parent_shape, default), mean)

@@ -216,7 +216,8 @@ def missing_value(variable: Variable) -> float:
 def _absent(net: DBN, variable: Variable, keys: list[Any], place: str) -> str:
     if variable.name in keys:
         return f"{variable.name!r} is not in {place}: its value is None. Give an array."
-    hide = ", or declare it hidden" * (not isinstance(variable, Continuous))
+    is_parent = any(v == variable != cpd.child for cpd in net for v, _ in cpd.parents)
+    hide = ", or declare it hidden" * (is_parent or not isinstance(variable, Continuous))
     cure = ": it is an input" if variable in net.inputs else f", with NaN where it is unknown{hide}"
     hint = suggestion(net, variable.name, keys) or f" Add it{cure}."
     return f"{variable.name!r} is not in {place}, which has {keys}.{hint}"

@@ -29,9 +29,14 @@ def stationary(weights):
 
 
 def diffuse(variance, weights=((1, 1), (0, 1))):
-    dynamics = dk.VARGaussian(X, weights=weights, initial_covariance=variance * np.eye(2))
+    dynamics = dk.VARGaussian(X, weights=weights, initial_covariance=variance)
     model = dk.DBN(dynamics, dk.LinearGaussian(Y, [X], np.eye(2))).compile()
     return model.smooth([{"y": [[1, np.nan], [2, 0], [4, 1]]}])["x"][0]
+
+
+def forget_to_hide():
+    shown = dk.Continuous("x", 2)
+    dk.DBN(dk.VARGaussian(shown), dk.LinearGaussian(Y, [shown])).compile().smooth([{"y": [[0, 0]]}])
 
 
 KALMAN = "'x', which is hidden and continuous. A Kalman filter"
@@ -52,6 +57,8 @@ REFUSED = [
     ("no stationary law", lambda: dk.DBN(stationary(np.eye(2))).compile().sample(1, 2)),
     ("sets of matrices", lambda: dk.models.lds(200, 1).compile(memory_limit=10**6)),
     ("`initial_covariance` of 'x' is about 1e16 times", lambda: diffuse(2e16)),
+    (r"it must be \[2, 2\]\.$", lambda: dk.VARGaussian(X, weights=[1, 1])),
+    ("or declare it hidden", forget_to_hide),
     ("has no covariance", lambda: smoothed().covariance("y")),
     ("over discrete states", lambda: smoothed().joint("x")),
 ]
@@ -118,6 +125,19 @@ def test_a_diffuse_start_warns_only_where_it_costs_digits(few_loops):
         assert_allclose(diffuse(4e12), diffuse(1e8), atol=1e-2)
     with warnings.catch_warnings(action="error"):
         assert_allclose(diffuse(1e20, np.eye(2)), diffuse(1e10, np.eye(2)), atol=1e-8)
+
+
+def test_one_number_is_the_variance_of_every_channel():
+    dynamics = dk.VARGaussian(X, [S], covariance=0.5, initial_covariance=1e6)
+    assert_allclose(dynamics.covariance, [0.5 * np.eye(2)] * 2)
+    assert_allclose(dynamics.initial_covariance, 1e6 * np.eye(2))
+
+
+@pytest.mark.slow
+def test_a_trend_with_a_diffuse_start_passes_the_check():
+    trend = dk.VARGaussian(X, weights=[[1, 1], [0, 1]], covariance=0.1, initial_covariance=1e10)
+    assert "EM never lowers its objective" in dk.check(dk.DBN(trend, dk.LinearGaussian(Y, [X])))
+    assert trend.initial_covariance[0, 0] == pytest.approx(1e10)
 
 
 def test_a_value_that_zero_noise_rules_out_is_impossible(few_loops):

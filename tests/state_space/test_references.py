@@ -186,9 +186,35 @@ def test_covariances_stay_positive_over_a_million_steps():
 
 @pytest.mark.slow
 def test_a_fitted_slds_labels_nearly_as_well_as_the_truth_and_better_than_an_ar_hmm():
-    truth, fitted, autoregression = switching.labelled_well(switching.turning, 0, 1.0, steps=150)
+    truth, _, fitted, autoregression = switching.labelled_well(switching.turning, 0, 1.0, steps=150)
     assert fitted > truth - 0.02
     assert fitted > autoregression
+
+
+@pytest.mark.slow
+@pytest.mark.skipif("DBNKIT_THOROUGH" not in os.environ, reason="takes half a minute")
+def test_a_default_fit_parts_two_regimes_that_are_nearly_alike():
+    _, from_truth, fitted, _ = switching.labelled_well(switching.randomise, 2, 1.0)
+    assert fitted > from_truth - 0.02
+
+
+@pytest.mark.slow
+def test_a_local_linear_trend_with_gaps_is_fitted_as_in_statsmodels():
+    from statsmodels.tsa.statespace.structural import UnobservedComponents
+
+    noise = np.random.default_rng(0).normal(size=(3, 200))
+    values = 500 + (0.1 * noise[0].cumsum() + 0.5 * noise[1]).cumsum() + noise[2]
+    values[50:70] = values[::9] = np.nan
+    trend = dk.Continuous("trend", 2, hidden=True)
+    moves = dk.VARGaussian(trend, [], 1, [[1, 1], [0, 1]], noise="diagonal", initial_covariance=1e8)
+    reading = dk.LinearGaussian(dk.Continuous("y", 1), [trend], [1, 0])
+    dk.DBN(*(cpd.freeze("weights", "bias") for cpd in (moves, reading))).compile().fit(
+        [{"y": values}]
+    )
+    expected = UnobservedComponents(values, "lltrend", use_exact_diffuse=True).fit(disp=False)
+    assert_allclose(
+        [reading.covariance[0, 0], *moves.covariance.diag()], expected.params, rtol=0.01
+    )
 
 
 def test_a_random_effect_is_fitted_as_in_a_mixed_model():

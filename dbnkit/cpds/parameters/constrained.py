@@ -148,9 +148,11 @@ class Constrained(torch.nn.Module):
         for shape in (self.shape, *[event] * (self.broadcasts or self.tied)):
             if [n for n in value.shape if n != 1] == [n for n in shape if n != 1]:
                 return value.reshape(shape).expand(self.shape)
+        order = ", with the discrete parents' axes first, in the order of `given`" * bool(
+            self.batch
+        )
         raise DeclarationError(
-            f"{self.title} has shape {list(value.shape)}; it must be {list(self.shape)}, with the "
-            "discrete parents' axes first, in the order of `given`."
+            f"{self.title} has shape {list(value.shape)}; it must be {list(self.shape)}{order}."
         )
 
     def tie(self) -> None:
@@ -384,6 +386,8 @@ class Covariance(Constrained):
         return (factor / deviations[..., None]).tril(-1) + deviations.log().diag_embed()
 
     def conform(self, value: Tensor) -> Tensor:
+        if not value.ndim:  # one variance for every channel
+            value = value.expand(self.shape[-1]).diag()
         # A square array is always one matrix, though it could be each state's variances too.
         variances = value.shape in (self.shape[:-1], self.shape[-1:])
         if self.diagonal and variances and value.shape != self.shape[-2:]:

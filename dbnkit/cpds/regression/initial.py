@@ -27,9 +27,9 @@ def initial_law(cpd: Regression, mean: Any, covariance: Any) -> CPD:
     plain = not any(ref.continuous or ref.lag for ref in cpd.given)
     if not (covariance == "stationary" and mean is None and plain and isinstance(cpd, VARGaussian)):
         raise DeclarationError(
-            f'`initial_covariance` of {cpd.child.name!r} must be an array. It may be "stationary" '
-            "only if `initial_mean` is left out, and `given` holds nothing but discrete variables "
-            "of the same step."
+            f"`initial_covariance` of {cpd.child.name!r} must be an array, which is huge for a "
+            'diffuse start. It may be "stationary" only if `initial_mean` is left out, and `given` '
+            "holds nothing but discrete variables of the same step."
         )
     return StationaryGaussian(cpd, cpd.lags - 1)
 

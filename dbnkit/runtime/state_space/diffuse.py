@@ -14,6 +14,7 @@ from torch import Tensor
 
 from dbnkit.compiler.gaussian import StateSpace
 from dbnkit.cpds.parameters.semidefinite import diagonal
+from dbnkit.cpds.regression.initial import InitialGaussian
 from dbnkit.cpds.special import readable
 from dbnkit.errors import DbnkitWarning, DeclarationError
 from dbnkit.runtime.state_space.kalman import Affine
@@ -45,6 +46,15 @@ def check_start(space: StateSpace, transitions: Affine, emissions: Affine) -> No
     if ratio > HOPELESS:
         raise DeclarationError(message)
     warnings.warn(message, DbnkitWarning, stacklevel=2)
+
+
+@torch.no_grad()
+def narrow_starts(space: StateSpace) -> None:
+    """Bring each start's variance within a hundred times that of its process's noise."""
+    for cpd in (cpd for cpd in space.dynamics if isinstance(cpd.opening, InitialGaussian)):
+        start, most = cpd.initial_covariance, 100 * (float(cpd.covariance.max()) or 1.0)
+        if start.max() > most:
+            cpd.initial_covariance = start * (most / start.max())
 
 
 def _keeps_apart(matrices: Tensor) -> bool:

@@ -10,6 +10,7 @@ from __future__ import annotations
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -57,13 +58,15 @@ def smooth(
     filtered: Filtered, pairs: Tensor | None, joint: bool = False, noise: Tensor | None = None
 ) -> Normal:
     """`[steps, K]`: the belief about z[t] given all the data and regime[t], or the `joint` one
-    about z[t-1] and z[t]. With one regime, the `pairs`' posteriors are not needed."""
+    about z[t-1] and z[t]. With one regime, the `pairs`' posteriors are not needed.
+
+    Sequences that are alike get the covariances of the first alone, unless they get `noise`.
+    """
     series, system, size = filtered.series, filtered.system, filtered.series.space.size
+    beliefs = large_empty(filtered.beliefs, *filtered.beliefs.shape).copy_(filtered.beliefs)
     shared = filtered.means is not None
     if shared and noise is not None:  # each draw has a way back of its own
-        beliefs, shared = pack(filtered.at(torch.arange(len(noise)))), False
-    else:
-        beliefs = large_empty(series.inputs, *filtered.beliefs.shape).copy_(filtered.beliefs)
+        beliefs, shared = pack(filtered.at(series.tensor(np.arange(len(noise))))), False
     pairs = beliefs.new_ones(len(beliefs), 1, 1) if pairs is None else pairs
     joints = large_empty(beliefs, *beliefs.shape[:2], 2 * size + 4 * size**2) if joint else None
     if shared:

@@ -82,38 +82,32 @@ def second_moments(
     series: Series, joints: Normal, shares: Tensor, laws: Laws
 ) -> dict[LinearCPD, Moments]:
     """Those of each CPD in `laws`, from the smoothed `joints` and their weights, `[steps, K]`."""
-    origin, found = _origin(series, joints.mean, shares), {}
+    origin = _origin(series, joints.mean, shares)
     rows = {cpd: series.tensor(np.array(_row(series, cpd))) for cpd in laws}
-    for cpd, row in rows.items():
-        found[cpd] = Moments(origin.new_zeros(len(laws[cpd][0]), len(row), len(row)), origin[row])
+    totals = {c: origin.new_zeros(len(laws[c][0]), len(row), len(row)) for c, row in rows.items()}
     for groups in series.groups.split(1 + PIECE // len(origin) ** 2):
-        sums = _summed(series, groups, joints, shares, origin)
-        steps, regimes = np.divmod(groups.examples, series.regimes)
-        time, at = series.time[steps], series.tensor(steps)
-        states, gaps = (
-            series.state[at] + series.offsets[series.tensor(regimes)],
-            series.values[at].isnan(),
-        )
+        grams = _summed(series, groups, joints, shares, origin)
+        steps, regimes = map(series.tensor, np.divmod(groups.examples, series.regimes))
+        time, gaps = series.tensor(series.time)[steps], series.values[steps].isnan()
         for cpd, row in rows.items():
-            (start, stop), own = series.space.spans[cpd], sums[:, row[:, None], row]
-            scored, state = (
-                series.tensor((time >= start) & (time < stop)),
-                series.states_of[cpd][states],
-            )
+            states = series.states_of[cpd][series.state[steps] + series.offsets[regimes]]
+            start, stop = series.space.spans[cpd]
+            own, scored = grams[:, row[:, None], row], (time >= start) & (time < stop)
             if not cpd.child.hidden:
                 missing = gaps[:, columns(series.measured, Ref(cpd.child))]
                 scored &= ~missing.all(1)
                 if missing[scored].any():
-                    own = _completed(own, missing, origin[row], *(x[state] for x in laws[cpd]))
-            found[cpd].gram.index_add_(0, state[scored], own[scored])
-    return found
+                    own = _completed(own, missing, origin[row], *(x[states] for x in laws[cpd]))
+            totals[cpd].index_add_(0, states[scored], own[scored])
+    return {cpd: Moments(totals[cpd], origin[row]) for cpd, row in rows.items()}
 
 
 def products(
     series: Series, groups: Groups, weights: Tensor, means: Tensor, origin: Tensor
 ) -> Tensor:
     """`[groups, len(v), len(v)]`: the weighted sum of (E[v] - origin) (E[v] - origin)', with 0 for
-    what y lacks. `weights` and the joint `means` have a row for each case."""
+    what y lacks. `weights` and the joint `means` have a row for each case. Only the compiled twin
+    meets sequences that are alike."""
     grams = origin.new_zeros(len(groups.edges) - 1, len(origin), len(origin))
     owners = series.tensor(np.repeat(np.arange(len(grams)), np.diff(groups.edges)))
     most = 1 + PIECE // len(origin) ** 2
@@ -133,16 +127,14 @@ def _summed(
     """`products`, with the covariance of z[t-1] and z[t] added."""
     means, covariances = (each.flatten(0, 1) for each in joints)
     add_up = compiled.products if series.compiled else products
-    grams, (cases, edges) = add_up(series, groups, shares.flatten(), means, origin), groups
+    grams = add_up(series, groups, shares.flatten(), means, origin)
+    cases, edges = map(series.tensor, groups)
+    weights = shares.reshape(series.copies, -1).sum(0)[cases]  # copies share their covariances
+    spreads = torch.nn.functional.embedding_bag(  # which is a weighted sum for each group
+        cases, covariances.flatten(1), edges[:-1], mode="sum", per_sample_weights=weights
+    )
     hidden = slice(series.inputs.shape[1], series.inputs.shape[1] + means.shape[1])
-    masses = shares.reshape(series.copies, -1).sum(0)[cases := series.tensor(cases)]
-    grams[:, hidden, hidden] += torch.nn.functional.embedding_bag(
-        cases,
-        covariances.flatten(1),
-        series.tensor(edges[:-1]),
-        mode="sum",
-        per_sample_weights=masses,
-    ).view(-1, *covariances.shape[1:])
+    grams[:, hidden, hidden] += spreads.view(-1, *covariances.shape[1:])
     return grams
 
 

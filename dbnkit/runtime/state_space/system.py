@@ -110,8 +110,9 @@ class Series:
     @cached_property
     def groups(self) -> Groups:
         """Those of the first `period` steps."""
-        first = (each[: self.period].cpu() for each in (self.stage, self.state, self.values))
-        return Groups.of(*map(np.asarray, first), self.regimes)
+        arrays = self.stage, self.state, self.values
+        stage, state, values = (each[: self.period].cpu().numpy() for each in arrays)
+        return Groups.of(stage, state, values, self.regimes)
 
     @cached_property
     def level(self) -> Tensor:
