@@ -5,7 +5,8 @@
 The data are simulated from a model of 4 states and 8 channels, with full noise matrices. All work
 in float64, and are compiled beforehand. statsmodels has no EM for this model, so its figure for an
 iteration is that of the E-step's smoother alone. dynamax and dbnkit both work out the covariances
-once for a batch of equally long sequences without gaps.
+once for a batch of equally long sequences without gaps. dynamax then copies them for each sequence,
+which dbnkit does only once they are read, and so outside this timing.
 """
 
 import copy
