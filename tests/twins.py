@@ -1,10 +1,10 @@
 """Models on which the tuned program is compared with its plain twin."""
 
 import torch
+from dbnkit.models import coupled_hmm, factorial_hmm, hmm, hsmm
 from numpy.testing import assert_allclose
 
 import dbnkit as dk
-from dbnkit.models import coupled_hmm, factorial_hmm, hmm, hsmm
 from dbnkit.network.values import check_data
 from dbnkit.runtime import engine
 from dbnkit.runtime.backends import SMOOTH

@@ -3,13 +3,13 @@
 import numpy as np
 import pytest
 import torch
+from dbnkit.models import hmm, smm, var
 from hypothesis import assume, given
 from numpy.testing import assert_allclose
 from scipy import stats
 from scipy.special import rel_entr
 
 import dbnkit as dk
-from dbnkit.models import hmm, smm, var
 from tests.enumeration import Enumeration, prefix
 from tests.networks import cases, known_sms_var, observed, randomise
 from tests.test_random_networks import EXACT, enumerate_all, seeded

@@ -7,12 +7,12 @@ import networkx as nx
 import numpy as np
 import pytest
 import torch
+from dbnkit.models import coupled_hmm, factorial_hmm, hmm, hsmm, sms_var
 from hypothesis import given
 from numpy.testing import assert_allclose
 from scipy import stats
 
 import dbnkit as dk
-from dbnkit.models import coupled_hmm, factorial_hmm, hmm, hsmm, sms_var
 from tests.enumeration import Enumeration, filtered
 from tests.networks import cases, observed, randomise, rows
 from tests.test_random_networks import assert_offline_queries_exact, seeded

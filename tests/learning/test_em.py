@@ -7,11 +7,11 @@ import weakref
 import numpy as np
 import pytest
 import torch
+from dbnkit.models import ar_hmm, hmm, sms_var
 from numpy.testing import assert_allclose
 
 import dbnkit as dk
 from dbnkit.learning import em, training_set
-from dbnkit.models import ar_hmm, hmm, sms_var
 from tests.enumeration import Enumeration
 from tests.networks import known_sms_var, observed, rows
 from tests.runtime.test_numbers import agreement, two_regimes

@@ -6,6 +6,7 @@ import math
 import numpy as np
 import pytest
 import torch
+from dbnkit.models import hamilton, hmm
 from numpy.testing import assert_allclose
 
 import dbnkit as dk
@@ -13,7 +14,6 @@ from benchmarks import optima
 from dbnkit.learning import clusters, sampling, search
 from dbnkit.learning.relabel import Relabeller
 from dbnkit.learning.surrogate import Surrogate
-from dbnkit.models import hamilton, hmm
 from dbnkit.network.observations import Observations
 from dbnkit.network.values import check_data
 from tests.runtime.test_numbers import agreement, two_regimes

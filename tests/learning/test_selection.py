@@ -3,11 +3,11 @@ import math
 
 import numpy as np
 import pytest
+from dbnkit.models import ar_hmm, hmm, sms_var, var
 from numpy.testing import assert_allclose
 
 import dbnkit as dk
 from dbnkit.learning.selection import FIT_OPTIONS
-from dbnkit.models import ar_hmm, hmm, sms_var, var
 from tests.networks import observed
 
 

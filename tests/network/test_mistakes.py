@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from dbnkit.models import hmm
 
 import dbnkit as dk
-from dbnkit.models import hmm
 
 pytestmark = pytest.mark.filterwarnings("error")
 Y = dk.Continuous("y", 1)

@@ -7,11 +7,11 @@ import sys
 import numpy as np
 import pytest
 import torch
+from dbnkit.models import hierarchical_hmm, hmm, hsmm, sms_var
 from numpy.testing import assert_allclose
 
 import dbnkit as dk
 from dbnkit.compiler.codegen import native
-from dbnkit.models import hierarchical_hmm, hmm, hsmm, sms_var
 from dbnkit.runtime import backends, compiled
 from tests.networks import randomise, rows
 from tests.runtime.test_numbers import chain

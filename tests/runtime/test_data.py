@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from dbnkit.models import ar_hmm, hmm, smm
 from numpy.testing import assert_allclose
 from scipy import stats
 
 import dbnkit as dk
-from dbnkit.models import ar_hmm, hmm, smm
 from tests.enumeration import Enumeration
 from tests.networks import known_sms_var, observed, randomise, steps_of
 

@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 import torch
+from dbnkit.models import hmm, hsmm
 from numpy.testing import assert_allclose
 
 import dbnkit as dk
-from dbnkit.models import hmm, hsmm
 from dbnkit.runtime import batch
 from tests.twins import ALL, EXACT, assert_same_answers, gradient, simulated
 

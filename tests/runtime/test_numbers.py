@@ -6,11 +6,11 @@ import os
 import numpy as np
 import pytest
 import torch
+from dbnkit.models import ar_hmm, hmm
 from numpy.testing import assert_allclose
 from scipy import stats
 
 import dbnkit as dk
-from dbnkit.models import ar_hmm, hmm
 
 # Streaming takes one Python call a step, so the whole million is left to thorough runs.
 STREAMED = 1_000_000 if os.environ.get("DBNKIT_THOROUGH") else 5_000

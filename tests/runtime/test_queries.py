@@ -6,11 +6,11 @@ import pickle
 import numpy as np
 import pytest
 import torch
+from dbnkit.models import hmm, input_output_hmm, smm, var
 from numpy.testing import assert_allclose
 from scipy import stats
 
 import dbnkit as dk
-from dbnkit.models import hmm, input_output_hmm, smm, var
 from tests.enumeration import Enumeration
 from tests.networks import known_sms_var, observed, randomise, steps_of
 

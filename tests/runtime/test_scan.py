@@ -5,11 +5,11 @@ import itertools
 import numpy as np
 import pytest
 import torch
+from dbnkit.models import hmm
 from numpy.testing import assert_allclose
 from scipy import stats
 
 import dbnkit as dk
-from dbnkit.models import hmm
 from dbnkit.runtime import batch
 from tests.fake_cuda import fake_cuda
 from tests.twins import ALL, assert_same_answers, cut_into, simulated, steady_trellis

@@ -7,9 +7,9 @@ from functools import cache
 
 import numpy as np
 import pandas as pd
+from dbnkit.models import sms_var
 from numpy.testing import assert_allclose
 
-from dbnkit.models import sms_var
 from tests.networks import known_sms_var
 
 # With this limit a shard has 244 steps, and no cache stays in memory.

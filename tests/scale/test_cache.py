@@ -6,12 +6,12 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from dbnkit.models import ar_hmm
 from numpy.testing import assert_allclose, assert_array_equal
 
 import dbnkit as dk
 from dbnkit.anomaly import Detector
 from dbnkit.data import cache, sources
-from dbnkit.models import ar_hmm
 from tests.cli.test_commands import QUICK, run
 from tests.scale.fleets import assert_same_results, write_logs
 

@@ -6,11 +6,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from dbnkit.models import hmm
 
 import dbnkit as dk
 import dbnkit.model  # so that no module is first imported while `em` is patched
 from dbnkit.learning import checkpoint, em
-from dbnkit.models import hmm
 from dbnkit.storage import archive
 from tests.scale.fleets import assert_same_fit, blank, flights
 

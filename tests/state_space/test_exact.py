@@ -110,6 +110,8 @@ def test_sequences_that_are_alike_share_their_covariances(seed, switched, monkey
     net, data = random_network(np.random.default_rng(seed), switched and "observed")
     first = {name: values for name, values in data[1].items() if name != "x0"}
     data = [first | {name: k * first[name] + k for name in "uyz"} for k in (1, -2, 3, 0, 5)]
+    if net["y"].singular:
+        net["y"].freeze()  # or BFGS would magnify the twins' rounding
     fast, plain = copy.deepcopy(net).compile(), net.compile(backend="torch", passes=())
     [batch] = fast.engine.batches(check_data(net, data)[0], backends.FIT)
     assert batch.series.copies == 5
