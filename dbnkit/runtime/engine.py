@@ -29,7 +29,6 @@ from dbnkit.network.variables import Continuous, Variable, is_derived
 from dbnkit.runtime.backends import Backend, Job, choose_route, compiles_kalman
 from dbnkit.runtime.batch import Batch
 from dbnkit.runtime.semirings import MaxProduct, SumProduct
-from dbnkit.runtime.state_space.alike import first_of_alike
 from dbnkit.runtime.state_space.system import Series
 from dbnkit.shards import Lazy, cut, shard_steps
 
@@ -68,6 +67,10 @@ class Engine:
         engine = Engine(Snapshot(self.net).as_copy_of(self.net), *self._options)
         hold_still(engine.net)
         return engine
+
+    @property
+    def all_continuous(self) -> bool:
+        return all(isinstance(variable, Continuous) for variable in self.net.variables.values())
 
     @property
     def shard_steps(self) -> int:
@@ -156,6 +159,7 @@ class Engine:
         causal: bool = False,
         reach: Axes = (),
         reused: bool = False,
+        bare: bool = False,
     ) -> Iterator[Batch]:
         """Group sequences by their program and by length, within the memory limit.
 
@@ -165,6 +169,7 @@ class Engine:
             causal: Whether the tables of a step must not depend on later data.
             reach: References that the messages must carry.
             reused: Whether the batches will be run many times.
+            bare: Whether they may go without segments, if a compiled Kalman filter is all there is.
         """
         self.place()
         for pattern, group in self._groups(sequences):
@@ -181,20 +186,21 @@ class Engine:
                     compiled = compiles_kalman(
                         self.backend, self.device, space, pattern, data.lengths, job
                     )
-                    batch.series = Series(space, pattern, data, self.device, compiled)
-                    if "matmul" in self.passes:
-                        batch.series.first = first_of_alike(batch.series)
-                yield batch.bind(programs, route, reused and "moments" in self.passes)
+                    shares = "matmul" in self.passes
+                    batch.series = Series(space, pattern, data, self.device, compiled, shares)
+                bound = [] if bare and space and space.alone and compiled else programs
+                yield batch.bind(bound, route, reused and "moments" in self.passes)
 
     def _groups(self, sequences: Sequence[Columns]) -> Iterator[tuple[Pattern, dict[int, Columns]]]:
         """Sequences that share a pattern, by position. Lazy ones are loaded a shard at a time."""
         shards = [slice(0, None)]
         if isinstance(sequences, Lazy):
             shards = cut(sequences.lengths, self.shard_steps)
+        same = self.complete_pattern() if self.all_continuous else None
         for shard in shards:
             groups: dict[tuple, dict[int, Columns]] = defaultdict(dict)
             for position, sequence in enumerate(sequences[shard], shard.start):
-                groups[self.pattern_of(sequence), *sequence][position] = sequence
+                groups[same or self.pattern_of(sequence), *sequence][position] = sequence
             yield from ((pattern, group) for (pattern, *_), group in groups.items())
 
     def _within_memory(

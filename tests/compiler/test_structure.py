@@ -7,13 +7,13 @@ import networkx as nx
 import numpy as np
 import pytest
 import torch
+from dbnkit.models import coupled_hmm, factorial_hmm, hmm, hsmm, sms_var
 from hypothesis import given
 from numpy.testing import assert_allclose
 from scipy import stats
 
 import dbnkit as dk
 from dbnkit.compiler.codegen import torch_source
-from dbnkit.models import coupled_hmm, factorial_hmm, hmm, hsmm, sms_var
 from tests.enumeration import Enumeration, filtered
 from tests.networks import cases, gallery_model, observed, randomise, rows
 from tests.test_random_networks import assert_offline_queries_exact, seeded

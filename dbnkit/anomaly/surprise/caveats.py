@@ -31,8 +31,8 @@ def too_few(recordings: int, rate: float) -> list[str]:
         return []
     return [
         f"The fleet is too small for a false-alarm rate of {100 * rate:g}%: the threshold is "
-        f"extrapolated from {recordings:,} recording{'s' * (recordings > 1)}, and sound ones may be "
-        f"flagged more often. It would take about {round(1 / rate):,} to measure that rate."
+        f"extrapolated from {recordings:,} recording{'s' * (recordings > 1)}, and sound ones "
+        f"may be flagged more often. It takes about {round(1 / rate):,} to measure that rate."
     ]
 
 

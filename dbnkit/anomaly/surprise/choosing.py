@@ -62,7 +62,9 @@ def declare_views(model: Model, choices: Choices | None, lengths: list[int]) -> 
                 f"The view {name!r} must have a hidden discrete variable that changes over time, "
                 f"and observe only a continuous one of {variable.size} channels."
             )
-        if choices or (states > 1 and (len(lengths) >= FEWEST_SEQUENCES or not views.in_order(net))):
+        if choices or (
+            states > 1 and (len(lengths) >= FEWEST_SEQUENCES or not views.in_order(net))
+        ):
             found[name] = _compiled_like(model, net)
     return found
 

@@ -201,7 +201,9 @@ class Explainer:
         step = steps[np.nan_to_num(evidence[steps]).argmax()]
         usual = np.where(codebook.owners == switch, rarity[self._steps.states[view][step]], np.inf)
         name, observed = list(self._states(self._model.net.variable("mode"), step).items())[switch]
-        kept = not np.diff(self._steps.values[SWITCHES][max(steps[0] - 1, 0) : step + 1, switch]).any()
+        kept = not np.diff(
+            self._steps.values[SWITCHES][max(steps[0] - 1, 0) : step + 1, switch]
+        ).any()
         if observed != (expected := codebook.state(int(usual.argmin()))):
             yield _Cause("overdue" if kept else "switch", name, observed, expected, view=view)
 

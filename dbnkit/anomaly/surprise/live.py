@@ -11,7 +11,6 @@ from dbnkit.anomaly.surprise import first_runs, terms, views
 from dbnkit.anomaly.surprise.families import TOGGLES, Family
 from dbnkit.anomaly.surprise.signals import Reference, Steps
 from dbnkit.anomaly.surprise.switch_chains import SWITCHES
-
 from dbnkit.network.values import Columns, as_one_row, encode, find
 from dbnkit.network.variables import Variable
 from dbnkit.runtime.online import OnlineFilter
@@ -33,7 +32,9 @@ class LiveReader:
         reference = self._reference
         online = OnlineFilter(reference.model.engine) if restart else self._filter
         given = self._to_screen(row, f"step {online.time} of the stream")
-        readings = {v: reference.screens[v].read(x, self._screened.get(v)) for v, x in given.items()}
+        readings = {
+            v: reference.screens[v].read(x, self._screened.get(v)) for v, x in given.items()
+        }
         trusted = {variable.name: each.trusted[0] for variable, each in readings.items()}
         turn = online.advance({**row, **trusted} if trusted else row)
         self._filter, self._screened = online, {v: each.state for v, each in readings.items()}
@@ -45,7 +46,9 @@ class LiveReader:
         for name, stream in self._views.items():
             net = reference.views[name].model.net
             belief = stream.update({views.sensors_of(net).name: trusted[reference.viewed.name]})
-            steps.states[name] = views.pick(belief[views.context_of(net).name].numpy(force=True)[None])
+            steps.states[name] = views.pick(
+                belief[views.context_of(net).name].numpy(force=True)[None]
+            )
         reference.add_signals(steps, prediction)
         if reference.switch_chains and codes is not None:
             latest = np.vstack([codes if self._codes is None else self._codes, codes])

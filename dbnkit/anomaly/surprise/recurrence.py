@@ -42,7 +42,9 @@ class Rules(NamedTuple):
         knee = np.where(in_nats, self.knee_of_nats, self.knee)
         return knee * np.log1p(np.where(in_nats, sizes, sizes**2 / 2) / knee)
 
-    def evidence(self, surprisal: np.ndarray, location: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    def evidence(
+        self, surprisal: np.ndarray, location: np.ndarray, scale: np.ndarray
+    ) -> np.ndarray:
         excess = (surprisal - location) / scale
         if not self.heaviest:
             return excess

@@ -122,7 +122,8 @@ class Reference:
 
     @cached_property
     def viewed(self) -> Variable:
-        assert (variable := viewed(self.model.net)) is not None
+        variable = viewed(self.model.net)
+        assert variable is not None
         return variable
 
     @cached_property
@@ -197,7 +198,8 @@ class Reference:
             elif kind == "rival":
                 signal = prediction[variable].rivals.clip(-MOST_PER_STEP, MOST_PER_STEP)
             elif kind == "setting":
-                assert (rarity := self.views[source].rarity) is not None
+                rarity = self.views[source].rarity
+                assert rarity is not None
                 signal = rarity[steps.states[source][:, None], steps.values[SWITCHES]]
             elif kind == "spread" and readings:
                 sizes = abs(steps.signals[Family("residual", variable)].T)

@@ -76,7 +76,9 @@ def _reference(model: Model, codebook: Codebook | None, saved: Saved, first: boo
     net, context = model.net, signals.context_of(model.net)
     pairs = zip(signals.measured(net), saved["envelopes"], strict=True)
     gaussians = {variable: _gaussian(fields, variable, context) for variable, fields in pairs}
-    screens = {variable: Screen.wild_only(gaussians[variable]) for variable in signals.regressed(net)}
+    screens = {
+        variable: Screen.wild_only(gaussians[variable]) for variable in signals.regressed(net)
+    }
     for v, fields in () if first else zip(screens, saved["screens"], strict=True):
         screens[v] = Screen(gaussians[v], **_arrays(fields, moving=(v.size,), finest=(v.size,)))
     codes, chains = codebook.owners.shape if codebook else (), None

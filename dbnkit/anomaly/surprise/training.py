@@ -39,9 +39,9 @@ VIEW_ITERATIONS = 1, 5
 # Calibration holds at most about this many values of the signals.
 SAMPLE_VALUES = 2**26
 # Views and screens learn from about this many steps at most.
-SAMPLE_STEPS = 2**17
+SAMPLE_STEPS = 2**16
 # A view that is optional must explain a step by this many more nats than one Gaussian does.
-LEAST_GAIN = 0.5
+LEAST_GAIN = 1.0
 
 
 @dataclass
@@ -66,7 +66,9 @@ class Trainer:
         self._fit_views(_sample(everything), VIEW_ITERATIONS[1])
         if self.optional and self.views:
             self.views = self._telling_views(_sample(everything))
-        width = sum(signals.families(self.model.net, self.codebook).values()) * (1 + len(self.views) // 2)
+        width = sum(signals.families(self.model.net, self.codebook).values()) * (
+            1 + len(self.views) // 2
+        )
         folds = _folds(blocks, SAMPLE_VALUES // width, np.random.default_rng(self.seed))
         sample = [block for block, fold in zip(blocks, folds, strict=True) if fold >= 0]
         wandering = {v: _wandering(everything, v) for v in signals.measured(self.model.net)}
@@ -79,7 +81,9 @@ class Trainer:
             found: dict[int, Signals] = {}
             for fold in np.unique(folds[folds >= 0]):
                 others = pieces(normal & (folds != fold)) or pieces(normal)
-                twin = replace(self, model=copy.deepcopy(self.model), views=copy.deepcopy(self.views))
+                twin = replace(
+                    self, model=copy.deepcopy(self.model), views=copy.deepcopy(self.views)
+                )
                 twin._refit(others, FOLD_ITERATIONS, VIEW_ITERATIONS[0])
                 held_out = [blocks[i] for i in np.flatnonzero(folds == fold)]
                 _read(twin._reference(others), fleet, held_out, found)
@@ -108,7 +112,8 @@ class Trainer:
 
     @property
     def _viewed(self) -> Variable:
-        assert (variable := signals.viewed(self.model.net)) is not None
+        variable = signals.viewed(self.model.net)
+        assert variable is not None
         return variable
 
     def _refit(self, pieces: Lazy[Columns], iterations: int, view_iterations: int) -> None:

@@ -18,7 +18,7 @@ from dbnkit.network.factors import Axes
 from dbnkit.network.variables import Ref
 
 PREAMBLE = """\
-# Below, a variable is a matrix `[switches' states, channels, sources]` that maps its sources to it.
+# Below, a variable is a matrix `[selectors' states, channels, sources]`: a map of its sources.
 # A law is a CPD's bias, weights, and the Cholesky factor of its noise.
 from dbnkit.compiler.codegen.gaussian_source import sources
 """

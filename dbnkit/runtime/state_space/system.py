@@ -1,13 +1,15 @@
 """The matrices of a state-space model under the present parameters, and the data laid out for them.
 
-There is one set of matrices for each joint state of the switches. A step's flat state is the sum
+There is one set of matrices for each joint state of the selectors. A step's flat state is the sum
 of an observed part, which the data give, and a latent part, which the regime gives.
 """
 
 from __future__ import annotations
 
 import math
-from typing import Any, NamedTuple
+from collections.abc import Iterable
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -21,29 +23,31 @@ from dbnkit.cpds.special import like
 from dbnkit.network.factors import Pattern
 from dbnkit.network.observations import Observations
 from dbnkit.network.variables import Ref
+from dbnkit.runtime.state_space.diffuse import check_start
+from dbnkit.runtime.state_space.groups import Groups
 from dbnkit.runtime.state_space.kalman import Affine, times
 
 Laws = dict[CPD, tuple[Tensor, ...]]  # coefficients, each with a first axis for the CPD's states
+
+FEWEST_ALIKE = 4  # sequences that share their covariances
 
 
 class Series:
     """Some observations as the filter reads them. Arrays have a row for each step.
 
     Attributes:
-        regimes: K, the number of joint states of the latent switches.
+        regimes: K, the number of joint states of the latent selectors.
         labelled: The hidden variables whose values are given somewhere. They are emitted first,
             without noise.
         measured: What makes up y.
         values, inputs: y, with NaN for what is missing or only conditioned on, and u.
-        state, stage: The observed part of the switches' flat state, and the transition's form.
+        state, stage: The observed part of the selectors' flat state, and the transition's form.
         offsets: `[K]`, the latent part of that state under each regime.
         states_of: That of the state space, on the device.
-        families: What `statistics.py` has worked out for each CPD.
         compiled: Whether the loops over time are to be compiled.
-        first: The first sequence alone, if all are alike. See `alike.py`.
+        copies, period: If the sequences are alike and may `share` their covariances, their number
+            and their length. Otherwise 1, and all the steps. See `alike.py`.
     """
-
-    first: Series | None = None
 
     def __init__(
         self,
@@ -52,6 +56,7 @@ class Series:
         data: Observations,
         device: torch.device,
         compiled: bool = False,
+        share: bool = False,
     ) -> None:
         self.space, self.compiled, self.stride = space, compiled, data.stride
         self.time, self.lengths = data.time, data.lengths
@@ -88,7 +93,7 @@ class Series:
             inputs.append(
                 torch.where(column.isnan(), getattr(reader, "cpd", reader).stand_in(ref), column)
             )
-        self.inputs = torch.cat(inputs, 1)
+        self.inputs = torch.cat(inputs, 1) if space.inputs else inputs[0]
 
         sizes, latent = (
             [ref.variable.size for ref in space.selectors],
@@ -99,17 +104,41 @@ class Series:
         unseen = [regimes.get(ref, 0) for ref in space.selectors]
         self.state = tensor(flat_state(seen, sizes, np.zeros_like(data.time)))
         self.offsets = tensor(flat_state(unseen, sizes, np.zeros(1, np.int64)))
-        self.stage = tensor(np.searchsorted(space.stages[1:], data.time, "right"))
+        self.stage = tensor(sum((data.time >= edge for edge in space.stages[1:]), 0 * data.time))
         self.regimes = len(self.offsets)
-        self.families: dict[CPD, Any] = {}
         self.states_of = {cpd: tensor(states) for cpd, states in space.states_of.items()}
+        self.copies = len(self.lengths) if share and compiled and self._are_alike(data) else 1
+        self.period = len(self.time) // self.copies
+
+    @cached_property
+    def groups(self) -> Groups:
+        """Those of the first `period` steps."""
+        arrays = self.stage, self.state, self.values
+        stage, state, values = (each[: self.period].cpu().numpy() for each in arrays)
+        return Groups.of(stage, state, values, self.regimes)
+
+    @cached_property
+    def level(self) -> Tensor:
+        """The mean of y."""
+        return self.values[: self.period].nanmean(0).nan_to_num()
 
     def tensor(self, values: np.ndarray) -> Tensor:
         return torch.from_numpy(values).to(self.values.device)
 
+    def _are_alike(self, data: Observations) -> bool:
+        """Whether they are, and are so many that the shared matrices save time and memory."""
+        space, count, steps = self.space, len(self.lengths), self.lengths[0]
+        if self.regimes > 1 or self.labelled or space.recurrent or (self.lengths != steps).any():
+            return False
+        if count < max(FEWEST_ALIKE, (1 + space.channels / space.size) ** 2 / 6):
+            return False
+        gaps = [np.isnan(data.columns[v]) for v, _ in self.measured if data.gappy(v)]
+        selectors = [data.columns[v] for v, _ in space.selectors]
+        return all((x.reshape(count, -1) == x[:steps].ravel()).all() for x in gaps + selectors)
+
 
 class System(NamedTuple):
-    """The matrices for each of the S states of the switches. Offsets are still maps of the inputs.
+    """The matrices for each of the S states of the selectors. Offsets are still maps of the inputs.
 
     Attributes:
         transitions: A, B and Q, `[stages, S, ...]`.
@@ -143,7 +172,9 @@ class System(NamedTuple):
         units = units[inputs:].expand(len(probe), -1, -1)
         labels = [units[:, columns(space.state, ref)] for ref in series.labelled]
         logits: dict[CPD, Tensor] = {c: _logits(space, c, *laws[c]) for c in space.recurrent}
-        return cls(transitions, affine(torch.cat([units[:, :0], *labels, *emitted], 1)), logits)
+        emissions = affine(torch.cat([units[:, :0], *labels, *emitted], 1))
+        check_start(space, transitions, emissions)
+        return cls(transitions, emissions, logits)
 
     def transition(self, series: Series, rows: Tensor) -> Affine:
         """That of some steps under each regime, `[rows, K, ...]`."""
@@ -161,9 +192,9 @@ def present_laws(space: StateSpace) -> Laws:
     return laws | {cpd: cpd.logit_coefficients() for cpd in space.recurrent}
 
 
-def places(space: StateSpace, refs: list[Ref]) -> list[int]:
-    """Where the channels of continuous parents stand in the vector [u[t], z[t-1]]."""
-    layout = (*space.inputs, *(ref.earlier() for ref in space.state))
+def places(space: StateSpace, refs: Iterable[Ref]) -> list[int]:
+    """Where the channels of continuous parents first stand in the vector [u[t], z[t-1], z[t]]."""
+    layout = (*space.inputs, *(ref.earlier() for ref in space.state), *space.state)
     return [1 + i for ref in refs for i in range(width(layout))[columns(layout, ref)]]
 
 
