@@ -15,7 +15,14 @@ import numpy as np
 
 from dbnkit.anomaly.surprise.baseline import RunningBaseline
 from dbnkit.anomaly.surprise.families import Family, Signals, pooled, pools
-from dbnkit.anomaly.surprise.recurrence import RULES, Calibration, FamilyCalibration, steps_in
+from dbnkit.anomaly.surprise.recurrence import (
+    CAUTIOUS,
+    TRUSTING,
+    Calibration,
+    FamilyCalibration,
+    Rules,
+    steps_in,
+)
 from dbnkit.anomaly.surprise.windows import Windows
 from dbnkit.network.variables import Variable
 
@@ -45,6 +52,8 @@ PATIENCE = 512.0, 4096.0
 SUSPECT = 6.0
 # The theory's scale of 1 counts for this many maxima.
 PRIOR_MAXIMA = 10
+# The quantiles that measure how widely the higher maxima are spread.
+UPPER = 0.5, 0.95
 
 
 class Block(NamedTuple):
@@ -74,15 +83,23 @@ def calibrate(
 
     `wandering` marks the channels of each continuous variable that training saw drift.
     """
-    normal = np.ones(len(blocks), bool)
-    for _ in range(2):
-        calibration, peaks = _estimate(fleet, blocks, normal, span, wandering)
+    normal, rules = np.ones(len(blocks), bool), None
+    for sifted in (False, True):
+        if not sifted or not normal.all():
+            sums = _measure(fleet, list(compress(blocks, normal)), span, wandering)
+        rules = rules or (TRUSTING if _bears_out(sums, len(fleet)) else CAUTIOUS)
+        baselines = {family: each.baseline for family, each in sums.items()}
+        laws = {family: _laws(family, each, rules, sifted) for family, each in sums.items()}
+        calibration = Calibration(baselines, laws, 0.0, 1.0, span, rules)
+        adapted = ((i, np.vstack([each.adapted[i] for each in sums.values()])) for i in fleet)
+        scores = {i: calibration.scores(signals) for i, signals in adapted}
+        peaks = np.array(
+            [scores[i][a:b].max() - calibration.allowance(b - a) for i, a, b in blocks]
+        )
         location, scale = _gumbel(peaks, 1.0)
         # Blocks of one sequence go astray together, so among them only a few are outliers.
         kept = np.quantile(peaks, 0.5 if len(fleet) >= FEWEST_BLOCKS else 0.875)
         normal = peaks <= max(location + scale * max(SUSPECT, np.log(2 * len(blocks))), kept)
-        if normal.all():
-            break
 
     # That law is a block's, and scores are to be a typical sequence's.
     location, scale = _tail(peaks[normal])
@@ -91,37 +108,44 @@ def calibrate(
     return replace(calibration, location=float(location), scale=float(scale), span=typical), normal
 
 
-def _estimate(
+class _Sums(NamedTuple):
+    """One family's C signals in B blocks, over W windows.
+
+    Attributes:
+        adapted: `[C, T]` for each sequence, after the baseline.
+        units: `[C, W]`, the deviation of each sum.
+        maxima: `[B, W]`, the largest sum of any signal, in those units.
+    """
+
+    baseline: RunningBaseline
+    adapted: dict[int, np.ndarray]
+    windows: np.ndarray
+    units: np.ndarray
+    maxima: np.ndarray
+
+
+def _measure(
     fleet: dict[int, Signals],
     blocks: list[Block],
-    normal: np.ndarray,
     span: float,
     wandering: Mapping[Variable, np.ndarray],
-) -> tuple[Calibration, np.ndarray]:
-    """The scales of the `normal` blocks, and every block's peak."""
-    usual, first = list(compress(blocks, normal)), next(iter(fleet.values()))
-    baselines, by_family = dict[Family, RunningBaseline](), {}
-    adapted: dict[Family, dict[int, np.ndarray]] = {}
+) -> dict[Family, _Sums]:
+    first, found = next(iter(fleet.values())), dict[Family, _Sums]()
     for family in (*first, *pools({family: len(signal) for family, signal in first.items()})):
         if family.kind == "pooled":
-            variance = baselines[family.errors].variance
-            signals = {i: pooled(errors, variance) for i, errors in adapted[family.errors].items()}
+            errors, variance = found[family.errors].adapted, found[family.errors].baseline.variance
+            signals = {i: pooled(each, variance) for i, each in errors.items()}
             noise = 0.25**2 / len(variance)
         else:
             signals = {i: each[family] for i, each in fleet.items()}
             noise = 1 - 2 / np.pi if family.kind == "spread" else 1.0
-        baseline = _baseline(family, [signals[i][:, a:b] for i, a, b in usual])
+        baseline = _baseline(family, [signals[i][:, a:b] for i, a, b in blocks])
         if family.kind != "pooled":
             drifts = wandering[family.variable] if family.by_channel else np.False_
-            baseline = _gated(family, baseline, signals, usual, drifts)
-        baselines[family] = baseline
-        adapted[family] = {i: baseline.follow(signal).signal for i, signal in signals.items()}
-        by_family[family] = _calibrate_family(family, adapted[family], usual, span, noise)
-
-    calibration = Calibration(baselines, by_family, 0.0, 1.0, span)
-    scores = {i: calibration.scores(np.vstack([f[i] for f in adapted.values()])) for i in fleet}
-    peaks = np.array([scores[i][a:b].max() - calibration.allowance(b - a) for i, a, b in blocks])
-    return calibration, peaks
+            baseline = _gated(family, baseline, signals, blocks, drifts)
+        adapted = {i: baseline.follow(signal).signal for i, signal in signals.items()}
+        found[family] = _Sums(baseline, adapted, *_sum(family, adapted, blocks, span, noise))
+    return found
 
 
 def ungated(mean: np.ndarray, variance: np.ndarray, weights: np.ndarray) -> RunningBaseline:
@@ -168,10 +192,10 @@ def _gated(
     return replace(baseline, gate=gate, patience=patience.clip(max=PATIENCE[not family.in_nats]))
 
 
-def _calibrate_family(
+def _sum(
     family: Family, adapted: dict[int, np.ndarray], blocks: list[Block], span: float, noise: float
-) -> FamilyCalibration:
-    """No unit is below that of white noise with the variance `noise`."""
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The windows, units and maxima. No unit is below that of white noise of variance `noise`."""
     lengths = np.array(WINDOWS[family.kind])
     # The fleet holds too few of any longer one, though a likelihood ratio may take in all there is.
     lengths = lengths[lengths <= span * (2 if family.kind == "fault" else 1)]
@@ -185,31 +209,65 @@ def _calibrate_family(
         return windows.sizes(adapted[sequence][:, start - lead : end], lead).max(2)
 
     maxima = np.array([largest(*block) for block in blocks])
-    if not family.in_nats:
+    if family.kind == "setting":  # crews differ over some switches, and agree over others
+        units = np.maximum(maxima.mean(0), 1.0)
+    elif not family.in_nats:
         typical = np.sqrt(np.square(maxima.clip(max=np.quantile(maxima, 0.9, axis=0))).mean(0))
         in_deviations = np.sqrt(2 * np.log1p(span / lengths).clip(0.5))  # that of white noise
         units = np.maximum(typical / in_deviations, np.sqrt(lengths * noise))
-    surprisals = RULES.surprisal((maxima / units).max(1), family.in_nats)
-    # Where the model is right the scale is 1, times the slope that is left past the knee.
-    laws = [_gumbel(each, np.exp(-np.median(each) / RULES.knee)) for each in surprisals.T]
-    return FamilyCalibration(lengths, units.T, *np.transpose(laws))
+    return lengths, units, (maxima / units).max(1)
+
+
+def _bears_out(sums: dict[Family, _Sums], sequences: int) -> bool:
+    """Whether the model alone describes a fleet, so that a far-out sum means what it says.
+
+    It does if the fleet is large and needs no view, and if even the higher maxima are spread as
+    theory has it. That is asked of a quarter of the windows, since anomalies widen the others.
+    """
+    viewed = any(family.source and family.kind == "level" for family in sums)
+    sizes = [each.maxima for family, each in sums.items() if not family.in_nats]
+    if sequences < FEWEST_BLOCKS or viewed or not sizes:
+        return False
+    scales = [_through(each**2 / 2, UPPER, 0.0)[1] for each in np.hstack(sizes).T]
+    return bool(np.quantile(scales, 0.25) < 1.5)
+
+
+def _laws(family: Family, sums: _Sums, rules: Rules, sifted: bool) -> FamilyCalibration:
+    """The Gumbel law of each window's maxima. Once `sifted`, they hold no far-out block."""
+    laws = []
+    for maxima in rules.surprisal(sums.maxima, family.in_nats).T:
+        # Where the model is right the scale is 1, times the slope that is left past the knee.
+        least = np.exp(-np.median(maxima) / rules.knee)
+        candidates = [_gumbel(maxima, least)]
+        if sifted and family.kind in ("surprisal", "toggle", "setting"):
+            # A switch's evidence comes in lumps, which the lower maxima do not foretell.
+            candidates.append(_through(maxima, UPPER, least))
+        laws.append(max(candidates, key=lambda law: law[1]))
+    return FamilyCalibration(sums.windows, sums.units.T, *np.transpose(laws))
 
 
 def _gumbel(maxima: np.ndarray, least_scale: float) -> tuple[float, float]:
     """The location and scale of maxima, from their lower half, and then from all that are not far
     out by that."""
     usual = maxima
-    for levels in ([0.1, 0.4], [0.2, 0.6], [0.3, 0.8]):
-        (low, high), reduced = np.quantile(usual, levels), -np.log(-np.log(levels))
-        scale = max((high - low) / (reduced[1] - reduced[0]), least_scale)
-        location = high - scale * reduced[1]
+    for levels in ((0.1, 0.4), (0.2, 0.6), (0.3, 0.8)):
+        location, scale = _through(usual, levels, least_scale)
         usual = maxima[maxima <= location + 4 * scale]
     return location, scale
 
 
+def _through(
+    maxima: np.ndarray, levels: tuple[float, float], least_scale: float
+) -> tuple[float, float]:
+    """The Gumbel law that shares two quantiles with the maxima, or else the higher one."""
+    (low, high), reduced = np.quantile(maxima, levels), -np.log(-np.log(levels))
+    scale = max((high - low) / (reduced[1] - reduced[0]), least_scale)
+    return high - scale * reduced[1], scale
+
+
 def _tail(maxima: np.ndarray) -> tuple[float, float]:
-    """The Gumbel law whose upper third is that of the maxima."""
+    """The Gumbel law whose upper third is that of the maxima. Its scale is at least 1."""
     start = np.quantile(maxima, 2 / 3)
     excess = maxima[maxima > start] - start
-    scale = (excess.sum() + PRIOR_MAXIMA) / (len(excess) + PRIOR_MAXIMA)
+    scale = max((excess.sum() + PRIOR_MAXIMA) / (len(excess) + PRIOR_MAXIMA), 1.0)
     return start - scale * np.log(3), scale

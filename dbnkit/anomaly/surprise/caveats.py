@@ -48,7 +48,7 @@ def oddities(reference: Reference, names: Names, steps: Steps) -> Oddities:
             far |= abs(steps.signals[Family("residual", variable)].T) > FAR
             masks["doubted"] = masks["all"] & (np.isnan(believed) | (readings.blur > 0))
         for what, mask in masks.items():
-            for channel in np.flatnonzero(counts := mask.sum(0)):
+            for channel in np.flatnonzero(counts := mask.sum(0)).tolist():
                 found[what, names.sensor(variable, channel)] = int(counts[channel])
     return found
 

@@ -103,7 +103,7 @@ class Explainer:
                 causes.setdefault(cause.channel, cause)
         blank = _Cause("unlikely", clues[0].family.variable.name, None, None)
         kinds, *fields, views = zip(*list(causes.values())[:MOST_CHANNELS] or [blank], strict=True)
-        return Event(id_, start, end, start, score, kinds[0], *fields, view=views[0])
+        return replace(Event(id_, start, end, start, score, kinds[0], *fields), view=views[0])
 
     def _causes(self, clue: Clue, start: int, end: int) -> Iterator[_Cause]:
         (kind, variable, source), steps = clue.family, np.arange(start, end)
@@ -138,8 +138,11 @@ class Explainer:
 
     def _too_large(self, family: Family, channel: int, steps: np.ndarray) -> Iterator[_Cause]:
         """A shift, if a channel's errors kept to one side, and otherwise noise."""
-        for kind, name in (("level", "level"), ("residual", "drift"))[: 2 - bool(family.source)]:
-            errors = self._adapted[shifted := family._replace(kind=kind)][channel, steps]
+        shifts = {"level": family._replace(kind="level")}
+        if not family.source:
+            shifts["drift"] = family._replace(kind="residual")
+        for name, shifted in shifts.items():
+            errors = self._adapted[shifted][channel, steps]
             if abs(errors.mean()) > max(ONE_SIDED * np.sqrt(np.square(errors).mean()), 1):
                 return self._sensor(name, shifted, channel, steps)
         return self._sensor("noise", family, channel, steps)
@@ -159,16 +162,11 @@ class Explainer:
         spread = deviation[steps].mean() * self._spread(family, channel, steps, by_step)
         shown = steps[[abs(errors).argmax()]] if kind == "noise" else steps
         names = self._names
-        yield _Cause(
-            kind,
-            names.sensor(variable, channel),
-            *(
-                names.reading(variable, channel, each[shown].mean())
-                for each in (observed, expected)
-            ),
-            *(names.distance(variable, channel, each) for each in (gap, spread)),
-            view=family.source,
+        read, due = (
+            names.reading(variable, channel, x[shown].mean()) for x in (observed, expected)
         )
+        gap, spread = (names.distance(variable, channel, each) for each in (gap, spread))
+        yield _Cause(kind, names.sensor(variable, channel), read, due, gap, spread, family.source)
 
     def _before(self, own: np.ndarray, family: Family, channel: int, steps: np.ndarray) -> float:
         """A signal's own mean or variance ratio, as it was before some steps."""

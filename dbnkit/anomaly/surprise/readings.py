@@ -58,7 +58,8 @@ class Screen:
 
     @classmethod
     def wild_only(cls, usual: ConditionalGaussian) -> Screen:
-        return cls(usual, *np.zeros((2, len(usual.jitter))), fills=False)
+        never = np.zeros(len(usual.jitter))
+        return cls(usual, never, never, fills=False)
 
     @classmethod
     def fit(

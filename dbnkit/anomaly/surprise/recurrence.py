@@ -27,6 +27,7 @@ class Rules(NamedTuple):
         knee, knee_of_nats: Beyond so many nats, a sum's surprisal grows only as its logarithm.
             The second is for signals that are in nats already.
         heaviest: The Pareto shape of the tail of a sum that is far wider than the model says.
+        temperature: At 1, a step's score is near its strongest evidence. Above, agreement counts.
         ended: See `Windows`.
         unseen: The least score of a step at which a switch has a state that training never saw.
     """
@@ -34,6 +35,7 @@ class Rules(NamedTuple):
     knee: float
     knee_of_nats: float
     heaviest: float
+    temperature: float
     ended: float
     unseen: float
 
@@ -52,7 +54,11 @@ class Rules(NamedTuple):
         return np.minimum(excess, np.log1p(shape * np.maximum(excess, 0)) / shape)
 
 
-RULES = Rules(knee=4.0, knee_of_nats=4.0, heaviest=0.0, ended=2.5, unseen=30.0)
+# For a fleet that bears its model out, and for any other.
+TRUSTING = Rules(
+    knee=50.0, knee_of_nats=50.0, heaviest=0.0, temperature=1.0, ended=2.5, unseen=30.0
+)
+CAUTIOUS = TRUSTING._replace(knee=6.0, knee_of_nats=6.0, temperature=2.0)
 
 
 @dataclass(frozen=True)
@@ -88,7 +94,7 @@ class Calibration:
     location: float
     scale: float
     span: float
-    rules: Rules = RULES
+    rules: Rules
 
     @property
     def memory(self) -> int:
@@ -116,8 +122,8 @@ class Calibration:
         (family, window), in_nats, location, scale = self._terms
         strongest = self._windows.sizes(adapted, skip, self._families)[family, window]
         evidence = self.rules.evidence(self.rules.surprisal(strongest, in_nats), location, scale)
-        peak = evidence.max(0)
-        return self._rescale(peak + np.log(np.exp(evidence - peak).sum(0)))
+        peak, heat = evidence.max(0), self.rules.temperature
+        return self._rescale(peak + heat * np.log(np.exp((evidence - peak) / heat).sum(0)))
 
     def by_signal(self, family: Family, adapted: np.ndarray, skip: int = 0) -> np.ndarray:
         """`[C, W, T - skip]`: the score that each of a family's sums would give by itself."""
@@ -177,7 +183,8 @@ class Scorer:
     """
 
     def __init__(self, calibration: Calibration) -> None:
-        self._calibration, self._state = calibration, None
+        self._calibration = calibration
+        self._state: np.ndarray | None = None
         self.recent = np.zeros((sum(len(b.mean) for b in calibration.baselines.values()), 0))
 
     def update(self, signals: Signals) -> np.ndarray:

@@ -18,7 +18,7 @@ from dbnkit.anomaly.surprise.calibration import ungated
 from dbnkit.anomaly.surprise.conditional_gaussian import ConditionalGaussian
 from dbnkit.anomaly.surprise.families import TOGGLES, Family, pools
 from dbnkit.anomaly.surprise.readings import Screen
-from dbnkit.anomaly.surprise.recurrence import RULES, Calibration, FamilyCalibration, Rules
+from dbnkit.anomaly.surprise.recurrence import Calibration, FamilyCalibration, Rules
 from dbnkit.anomaly.surprise.signals import Reference
 from dbnkit.anomaly.surprise.switch_chains import Codebook, SwitchChains
 from dbnkit.anomaly.surprise.views import View
@@ -26,10 +26,12 @@ from dbnkit.model import Model
 from dbnkit.network.variables import Variable
 
 LONGEST_WINDOW = 2**16
-FIRST_RULES = Rules(knee=50.0, knee_of_nats=1e30, heaviest=0.25, ended=np.inf, unseen=-np.inf)
-EDITIONS = {1: FIRST_RULES, 2: RULES}
+FIRST_RULES = Rules(
+    knee=50.0, knee_of_nats=1e30, heaviest=0.25, temperature=1.0, ended=np.inf, unseen=-np.inf
+)
 
 _POSITIVE = {"scale", "span", "variance", "weights", "units", "quietest", "patience"}
+_POSITIVE |= {"knee", "knee_of_nats", "temperature"}
 
 Saved = dict[str, Any]
 
@@ -44,7 +46,7 @@ def describe(reference: Reference, calibration: Calibration) -> Saved:
         ],
         **{name: getattr(calibration, name) for name in ("location", "scale", "span")},
         "under_way": reference.under_way,
-        "edition": next(number for number, rules in EDITIONS.items() if rules == calibration.rules),
+        "rules": None if calibration.rules == FIRST_RULES else calibration.rules._asdict(),
         "screens": [{"moving": s.moving, "finest": s.finest} for s in reference.screens.values()],
         "views": [
             {"name": name, "model": storage.checked_document(view.model), "rarity": view.rarity}
@@ -60,7 +62,11 @@ def describe(reference: Reference, calibration: Calibration) -> Saved:
 
 def rebuild(model: Model, codebook: Codebook | None, saved: Saved) -> tuple[Reference, Calibration]:
     """The inverse of `describe`. A state that does not fit the model raises `ValueError`."""
-    rules = EDITIONS[saved.get("edition", 1)]
+    rules = FIRST_RULES
+    if saved.get("rules") is not None:
+        rules = Rules(
+            *map(float, _arrays(saved["rules"], **dict.fromkeys(Rules._fields, ())).values())
+        )
     reference = _reference(model, codebook, saved, first=rules is FIRST_RULES)
     widths = reference.families
     if rules is not FIRST_RULES:
@@ -80,7 +86,8 @@ def _reference(model: Model, codebook: Codebook | None, saved: Saved, first: boo
         variable: Screen.wild_only(gaussians[variable]) for variable in signals.regressed(net)
     }
     for v, fields in () if first else zip(screens, saved["screens"], strict=True):
-        screens[v] = Screen(gaussians[v], **_arrays(fields, moving=(v.size,), finest=(v.size,)))
+        moving, finest = _arrays(fields, moving=(v.size,), finest=(v.size,)).values()
+        screens[v] = Screen(gaussians[v], moving, finest)
     codes, chains = codebook.owners.shape if codebook else (), None
     if TOGGLES in signals.families(net, codebook):
         chains = SwitchChains(**_arrays(saved["switchboard"], keep=codes, leave=codes, enter=codes))
