@@ -83,21 +83,20 @@ def loop(
     width: int,
     steps: int,
 ) -> None:
-    """The recurrence, which numba compiles. Arrays are flat."""
-    for c in range(width):
-        law, state = row(laws, c, 5), row(states, c, 8)
-        mean, ratio, mean_weight, ratio_weight = state[0], state[1], state[2], state[3]
-        recent, recent_square, sound_steps, away = state[4], state[5], state[6], state[7]
-        used = max(ratio, law[1])
-        for at in range(c * steps, (c + 1) * steps):
+    """The recurrence, which numba compiles. Arrays are flat. A step must wait for the divisions of
+    the step before, so the signals take turns."""
+    for t in range(steps):
+        for c in range(width):
+            law, state, at = row(laws, c, 5), row(states, c, 8), c * steps + t
+            mean, ratio, mean_weight, ratio_weight = state[0], state[1], state[2], state[3]
             value, adapted[at] = signal[at], 0.0
             if value == value:
-                error = (value - mean) / used**0.5
-                recent += (error - recent) / 8
-                recent_square += (error * error - recent_square) / 8
+                error = (value - mean) / max(ratio, law[1]) ** 0.5
+                recent = state[4] + (error - state[4]) / 8
+                recent_square = state[5] + (error * error - state[5]) / 8
                 far = max(recent * recent * law[2], recent_square * law[3])
                 sound = 1 / (1 + far * far)  # the share of this step that is learned from
-                sound_steps, away = sound_steps + sound, max(away + 1 - 2 * sound, 0.0)
+                sound_steps, away = state[6] + sound, max(state[7] + 1 - 2 * sound, 0.0)
                 # A signal that has hardly ever looked sound is given up on sooner.
                 if away > min(law[4], 32 + 8 * sound_steps):
                     sound = 1.0
@@ -105,11 +104,10 @@ def loop(
                 mean_weight, ratio_weight = mean_weight + sound, ratio_weight + sound
                 mean += sound * (value - mean) / mean_weight
                 ratio += sound * ((value - mean) ** 2 / law[0] - ratio) / ratio_weight
-                used = max(ratio, law[1])
-                adapted[at] = (value - mean) / used**0.5
-            means[at], ratios[at] = mean, used
-        state[0], state[1], state[2], state[3] = mean, ratio, mean_weight, ratio_weight
-        state[4], state[5], state[6], state[7] = recent, recent_square, sound_steps, away
+                adapted[at] = (value - mean) / max(ratio, law[1]) ** 0.5
+                state[0], state[1], state[2], state[3] = mean, ratio, mean_weight, ratio_weight
+                state[4], state[5], state[6], state[7] = recent, recent_square, sound_steps, away
+            means[at], ratios[at] = mean, max(ratio, law[1])
 
 
 _SOURCE = "from __future__ import annotations\n" + inspect.getsource(loop)
