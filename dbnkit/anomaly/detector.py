@@ -6,7 +6,7 @@ import copy
 import inspect
 import os
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -85,6 +85,7 @@ class Detector:
     report_: FitReport | None
     search_: pd.DataFrame | None = None
     _method: Method
+    _said: Sequence[str] = ()  # the caveats that `fit` gave, which need no second warning
 
     def __init__(
         self,
@@ -174,7 +175,8 @@ class Detector:
         self.model_, self.encoder_, self.report_, self._method = model, encoder, report, method
         self.search_ = table
         self.options_, self._fitted_score = getattr(data, "options", None), self.score
-        _warn(method.caveats(rate))
+        self._said = method.caveats(rate)
+        _warn(self._said)
         return self
 
     def assess(self, data: Any, *, client: Client | None = None) -> Assessment:
@@ -185,7 +187,7 @@ class Detector:
         found, events = self._score(data, threshold, client)
         times = getattr(data, "times", None) or [np.arange(float(n)) for n in data.lengths]
         events = _with_units_and_times(events, data) if isinstance(data, Recordings) else events
-        _warn(caveats := self._method.caveats(self._rate(), found))
+        _warn(caveats := self._method.caveats(self._rate(), found), self._said)
         scores = found.sequences, found.steps
         return Assessment(list(data.ids), *scores, times, found.columns, threshold, events, caveats)
 
@@ -219,7 +221,7 @@ class Detector:
                 f"Only the surprise score can be given live, and this is {self._fitted_score!r}. "
                 "Fit again with the default score."
             )
-        _warn(self._method.caveats(self._rate()))
+        _warn(self._method.caveats(self._rate()), self._said)
         return Monitor(self._method, self._method.threshold(self._rate()))
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -344,9 +346,10 @@ class Detector:
             raise DbnkitError("This Detector is not fitted yet. Call fit first.")
 
 
-def _warn(caveats: list[str]) -> None:
+def _warn(caveats: Sequence[str], said: Sequence[str] = ()) -> None:
     for caveat in caveats:
-        warnings.warn(caveat, DbnkitWarning, stacklevel=3)
+        if caveat not in said:
+            warnings.warn(caveat, DbnkitWarning, stacklevel=3)
 
 
 def _as_sequences(data: Any, options: ReadOptions | None, net: DBN | None) -> Sequences:

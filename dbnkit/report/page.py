@@ -81,6 +81,7 @@ def _contents(detector: Detector, data: Sequences, found: Assessment, top: int) 
         "method": detector._fitted_score,
         "threshold": None if found.threshold is None else packing.number(float(found.threshold)),
         "flagged": int(found.flagged.sum()),
+        "caveats": found.caveats,
         "sensors": encoder.sensors,
         "switches": encoder.switches,
         "skipped": len(fleet.skipped),

@@ -106,7 +106,7 @@ def test_the_gaussian_conditions_on_the_channels_that_are_present():
     covariance = np.linalg.inv(gaussian.precision) * np.outer(gaussian.scale, gaussian.scale)
     row, centre = np.array([1.0, np.nan, -2.0, np.nan]), gaussian.centre[0]
     expected = centre[0] + covariance[0, 2] / covariance[2, 2] * (row[2] - centre[2])
-    assert gaussian.expect({y: row[None]}, y, None)[0][0, 0] == pytest.approx(expected)
+    assert gaussian.expect(row[None], np.array([0]))[0][0, 0] == pytest.approx(expected)
 
 
 def test_a_step_that_the_model_rules_out_ranks_first_and_is_found():

@@ -6,12 +6,13 @@ import inspect
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from math import sqrt
 from typing import NamedTuple
 
 import numpy as np
 
 from dbnkit.compiler.codegen import native
-from dbnkit.compiler.codegen.arithmetic import row
+from dbnkit.compiler.codegen.arithmetic import larger, row
 
 
 class Followed(NamedTuple):
@@ -91,23 +92,23 @@ def loop(
             mean, ratio, mean_weight, ratio_weight = state[0], state[1], state[2], state[3]
             value, adapted[at] = signal[at], 0.0
             if value == value:
-                error = (value - mean) / max(ratio, law[1]) ** 0.5
+                error = (value - mean) / sqrt(larger(ratio, law[1]))
                 recent = state[4] + (error - state[4]) / 8
                 recent_square = state[5] + (error * error - state[5]) / 8
-                far = max(recent * recent * law[2], recent_square * law[3])
+                far = larger(recent * recent * law[2], recent_square * law[3])
                 sound = 1 / (1 + far * far)  # the share of this step that is learned from
-                sound_steps, away = state[6] + sound, max(state[7] + 1 - 2 * sound, 0.0)
+                sound_steps, away = state[6] + sound, larger(state[7] + 1 - 2 * sound, 0.0)
                 # A signal that has hardly ever looked sound is given up on sooner.
-                if away > min(law[4], 32 + 8 * sound_steps):
+                if away > law[4] or away > 32 + 8 * sound_steps:
                     sound = 1.0
                     mean_weight, ratio_weight = min(mean_weight, 64.0), min(ratio_weight, 64.0)
                 mean_weight, ratio_weight = mean_weight + sound, ratio_weight + sound
                 mean += sound * (value - mean) / mean_weight
                 ratio += sound * ((value - mean) ** 2 / law[0] - ratio) / ratio_weight
-                adapted[at] = (value - mean) / max(ratio, law[1]) ** 0.5
+                adapted[at] = (value - mean) / sqrt(larger(ratio, law[1]))
                 state[0], state[1], state[2], state[3] = mean, ratio, mean_weight, ratio_weight
                 state[4], state[5], state[6], state[7] = recent, recent_square, sound_steps, away
-            means[at], ratios[at] = mean, max(ratio, law[1])
+            means[at], ratios[at] = mean, larger(ratio, law[1])
 
 
-_SOURCE = "from __future__ import annotations\n" + inspect.getsource(loop)
+_SOURCE = "from __future__ import annotations\nfrom math import sqrt\n" + inspect.getsource(loop)

@@ -184,7 +184,8 @@ def _gated(
 ) -> RunningBaseline:
     """The baseline that stops learning while a signal is far out, unless its channel `drifts`."""
     baseline = replace(baseline, weights=np.where(drifts, FEWEST_STEPS, baseline.weights))
-    adapted = {i: baseline.follow(signal).signal for i, signal in signals.items()}
+    blocks = blocks[:: max(len(blocks) // FEWEST_BLOCKS, 1)]  # which are enough for a variance
+    adapted = {i: baseline.follow(signals[i]).signal for i in {block.sequence for block in blocks}}
     sums = [np.add.reduceat(adapted[i][:, :b], range(a, b, 16), 1) for i, a, b in blocks]
     of_means = np.maximum(np.square(np.hstack(sums) / 16).mean(1), baseline.variance / 16)
     gate = ~drifts / (GATE**2 * np.stack([of_means, baseline.variance]))

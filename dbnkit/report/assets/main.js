@@ -3,7 +3,7 @@
 const SCORE_MEANINGS = new Map(
   Object.entries({
     surprise:
-      "how far the switches and sensors depart from the model's predictions, over short and long spans",
+      "how far the switches and sensors depart from what is usual in the fleet, over short and long spans",
     kl: "how unevenly each step moves the model's belief about its hidden phase",
     ll: "how unevenly likely the steps are under the model",
     var: "how unevenly well one linear model predicts the sensors; it ignores the switches",
@@ -44,6 +44,7 @@ function summary(report) {
       ` score${meaning ? `: ${meaning}` : ""}.`,
     ),
     html("p", {}, verdict(report)),
+    report.caveats.map((caveat) => html("p", { class: "caveat" }, caveat)),
   );
 }
 
