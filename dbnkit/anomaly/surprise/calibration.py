@@ -48,12 +48,14 @@ GATE = 4.0
 # A change becomes the new normal after this many steps: the first where the fleet's own sequences
 # differ widely, and the second where they are all alike.
 PATIENCE = 512.0, 4096.0
-# A block whose peak is this many Gumbel scales out is set aside. That is 0.25% of normal ones.
-SUSPECT = 6.0
+# Blocks are set aside beyond the peak that one sound fleet in this many would reach.
+FLEETS = 10
 # The theory's scale of 1 counts for this many maxima.
 PRIOR_MAXIMA = 10
 # The quantiles that measure how widely the higher maxima are spread.
 UPPER = 0.5, 0.95
+# A fleet shows its tail at the quantile that has this many blocks beyond it, if that is in range.
+BEYOND, TAIL = 7, (0.9, 0.97)
 
 
 class Block(NamedTuple):
@@ -99,7 +101,7 @@ def calibrate(
         location, scale = _gumbel(peaks, 1.0)
         # Blocks of one sequence go astray together, so among them only a few are outliers.
         kept = np.quantile(peaks, 0.5 if len(fleet) >= FEWEST_BLOCKS else 0.875)
-        normal = peaks <= max(location + scale * max(SUSPECT, np.log(2 * len(blocks))), kept)
+        normal = peaks <= max(location + scale * max(np.log(FLEETS * len(blocks)), 6), kept)
 
     # That law is a block's, and scores are to be a typical sequence's.
     location, scale = _tail(peaks[normal])
@@ -114,7 +116,8 @@ class _Sums(NamedTuple):
     Attributes:
         adapted: `[C, T]` for each sequence, after the baseline.
         units: `[C, W]`, the deviation of each sum.
-        maxima: `[B, W]`, the largest sum of any signal, in those units.
+        maxima: `[B, C, W]`, the largest of each.
+        white: `[W]`, half the square of the largest sum that white noise reaches, in its units.
     """
 
     baseline: RunningBaseline
@@ -122,6 +125,19 @@ class _Sums(NamedTuple):
     windows: np.ndarray
     units: np.ndarray
     maxima: np.ndarray
+    white: np.ndarray
+
+    @property
+    def largest(self) -> np.ndarray:
+        """`[B, W]`: the largest sum of any signal, in its units."""
+        return (self.maxima / self.units).max(1)
+
+    def widened(self, level: float) -> _Sums:
+        """With units in which no signal's maxima have a higher quantile than white noise has."""
+        reach = np.sqrt(2 * (self.white - np.log(-np.log(level))))
+        return self._replace(
+            units=np.maximum(self.units, np.quantile(self.maxima, level, axis=0) / reach)
+        )
 
 
 def _measure(
@@ -195,8 +211,8 @@ def _gated(
 
 def _sum(
     family: Family, adapted: dict[int, np.ndarray], blocks: list[Block], span: float, noise: float
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The windows, units and maxima. No unit is below that of white noise of variance `noise`."""
+) -> tuple[np.ndarray, ...]:
+    """The last four fields of `_Sums`. No unit is below that of white noise of variance `noise`."""
     lengths = np.array(WINDOWS[family.kind])
     # The fleet holds too few of any longer one, though a likelihood ratio may take in all there is.
     lengths = lengths[lengths <= span * (2 if family.kind == "fault" else 1)]
@@ -210,13 +226,13 @@ def _sum(
         return windows.sizes(adapted[sequence][:, start - lead : end], lead).max(2)
 
     maxima = np.array([largest(*block) for block in blocks])
+    white = np.log1p(span / lengths).clip(0.5)
     if family.kind == "setting":  # crews differ over some switches, and agree over others
         units = np.maximum(maxima.mean(0), 1.0)
     elif not family.in_nats:
         typical = np.sqrt(np.square(maxima.clip(max=np.quantile(maxima, 0.9, axis=0))).mean(0))
-        in_deviations = np.sqrt(2 * np.log1p(span / lengths).clip(0.5))  # that of white noise
-        units = np.maximum(typical / in_deviations, np.sqrt(lengths * noise))
-    return lengths, units, (maxima / units).max(1)
+        units = np.maximum(typical / np.sqrt(2 * white), np.sqrt(lengths * noise))
+    return lengths, units, maxima, white
 
 
 def _bears_out(sums: dict[Family, _Sums], sequences: int) -> bool:
@@ -226,7 +242,7 @@ def _bears_out(sums: dict[Family, _Sums], sequences: int) -> bool:
     theory has it. That is asked of a quarter of the windows, since anomalies widen the others.
     """
     viewed = any(family.source and family.kind == "level" for family in sums)
-    sizes = [each.maxima for family, each in sums.items() if not family.in_nats]
+    sizes = [each.largest for family, each in sums.items() if not family.in_nats]
     if sequences < FEWEST_BLOCKS or viewed or not sizes:
         return False
     scales = [_through(each**2 / 2, UPPER, 0.0)[1] for each in np.hstack(sizes).T]
@@ -235,14 +251,17 @@ def _bears_out(sums: dict[Family, _Sums], sequences: int) -> bool:
 
 def _laws(family: Family, sums: _Sums, rules: Rules, sifted: bool) -> FamilyCalibration:
     """The Gumbel law of each window's maxima. Once `sifted`, they hold no far-out block."""
+    level, upper = min(1 - BEYOND / len(sums.maxima), TAIL[1]), None
+    if sifted and family.kind in ("surprisal", "toggle", "setting"):
+        upper = UPPER  # a switch's evidence comes in lumps, which the lower maxima do not foretell
+    elif sifted and rules is CAUTIOUS and level > TAIL[0]:
+        # Some channels have heavy tails, and would drown out the others. A large fleet shows which.
+        upper, sums = (UPPER[0], level), sums if family.in_nats else sums.widened(level)
     laws = []
-    for maxima in rules.surprisal(sums.maxima, family.in_nats).T:
+    for maxima in rules.surprisal(sums.largest, family.in_nats).T:
         # Where the model is right the scale is 1, times the slope that is left past the knee.
         least = np.exp(-np.median(maxima) / rules.knee)
-        candidates = [_gumbel(maxima, least)]
-        if sifted and family.kind in ("surprisal", "toggle", "setting"):
-            # A switch's evidence comes in lumps, which the lower maxima do not foretell.
-            candidates.append(_through(maxima, UPPER, least))
+        candidates = [_gumbel(maxima, least), *([_through(maxima, upper, least)] if upper else [])]
         laws.append(max(candidates, key=lambda law: law[1]))
     return FamilyCalibration(sums.windows, sums.units.T, *np.transpose(laws))
 
