@@ -2,6 +2,7 @@
 
     python -m benchmarks.accuracy [--seeds N] [PART ...]
 
+Synthetic flights are given as a recorder would write them, with a column for each of five switches.
 The real recordings are found through DBNKIT_DATA, and their parts are skipped without it.
 """
 
@@ -11,6 +12,7 @@ import argparse
 import os
 import warnings
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -21,7 +23,7 @@ from benchmarks import baselines, labelled, synthetic
 from dbnkit.anomaly import Assessment, Detector, evaluation
 from dbnkit.flights.simulator import EVENTS, simulate
 
-FRESH = 500
+FRESH, EXAMPLES = 500, 20
 # The paper's scores are slow to fit, so only two sets have them.
 PAPERS = {"alfa": ("kl", "ll", "var"), "spacecraft": ("kl", "ll", "var", "smm")}
 Row = dict[str, object]
@@ -33,7 +35,7 @@ def kinds(seeds: range) -> Iterator[Row]:
         runs = []
         for seed in seeds:
             fleet = synthetic.fleet(kind, seed)
-            gapped = _with_gaps(fleet.sequences, 0.03, seed)
+            gapped = replace(fleet, sequences=_with_gaps(fleet.sequences, 0.03, seed)).columns()
             scores = Detector().fit(gapped).assess(gapped).scores
             runs.append(
                 _trial(fleet, seed) | {"AUC with gaps": evaluation.auc(fleet.labels, scores)}
@@ -48,31 +50,45 @@ def crowded(seeds: range) -> Iterator[Row]:
         yield {"kind": kind, **_summary(runs)}
 
 
-def clean(seeds: range) -> Iterator[Row]:
+def clean(seeds: range, hard: bool = False) -> Iterator[Row]:
     """Fitted to 100 normal flights, and scored on fresh ones with 30 anomalous of each kind."""
     runs: dict[str, list[dict[str, float]]] = {kind: [] for kind in synthetic.KINDS}
     for seed in seeds:
-        training = synthetic.fleet("mode", seed, anomalous=0)
-        detector = Detector().fit(training.sequences)
+        world = synthetic.World(seed, hard=hard)
+        detector = Detector().fit(world.draw("mode", seed, anomalous=0).columns())
         for kind, done in runs.items():
-            fresh = training.world.draw(kind, seed + 10**6, FRESH, 30)
-            found = detector.assess(fresh.sequences)
+            fresh = world.draw(kind, seed + 10**6, FRESH, 30)
+            found = detector.assess(fresh.columns())
             alarms = {"false alarms %": 100 * found.flagged[:FRESH].mean()}
             done.append(_measures(fresh, found) | alarms)
     yield from ({"kind": kind, **_summary(done)} for kind, done in runs.items())
 
 
+def hard(seeds: range) -> Iterator[Row]:
+    """Phases that are more alike: fleets of 100 normal and 10 anomalous flights, and clean ones."""
+    for kind in synthetic.KINDS[1:]:
+        runs = [_trial(synthetic.World(seed, hard=True).draw(kind, seed), seed) for seed in seeds]
+        yield {"fitted to": "all", "kind": kind, **_summary(runs)}
+    yield from ({"fitted to": "normal", **row} for row in clean(seeds, hard=True))
+
+
 def approaches(seeds: range) -> Iterator[Row]:
-    """Fitted to 100 normal simulated approaches; scored on 300 more, and 5 with each event."""
-    detector = Detector().fit(simulate(100, seed=seeds[0]).recordings)
-    fleet = simulate(300 + 5 * len(EVENTS), events=dict.fromkeys(EVENTS, 5), seed=seeds[0] + 10**6)
-    found, kind_of = detector.assess(fleet.recordings), {e.id: e.kind for e in fleet.events}
-    event = np.array([kind_of.get(id_, "none") for id_ in found.ids])
-    yield {"event": "none", "flagged %": 100 * found.flagged[event == "none"].mean()}
-    for kind in EVENTS:
-        among = np.isin(event, ["none", kind])
-        auc = evaluation.auc(event[among] == kind, found.scores[among])
-        yield {"event": kind, "flagged %": 100 * found.flagged[event == kind].mean(), "AUC": auc}
+    """Fitted to 100 normal simulated approaches; scored on 500 more, and 20 with each event."""
+    rows = []
+    for seed in seeds[::2]:
+        detector = Detector().fit(simulate(100, seed=seed).recordings)
+        counts = dict.fromkeys(EVENTS, EXAMPLES)
+        fleet = simulate(FRESH + sum(counts.values()), events=counts, seed=seed + 10**6)
+        scores = -detector.score_samples(fleet.recordings)
+        kind_of = {each.id: each.kind for each in fleet.events}
+        event = np.array([kind_of.get(id_, "none") for id_ in fleet.recordings.ids])
+        flagged = scores > detector.assess(fleet.recordings[:1]).threshold
+        for kind in ("none", *EVENTS):
+            among = np.isin(event, ["none", kind])
+            auc = np.nan if kind == "none" else evaluation.auc(event[among] == kind, scores[among])
+            rows.append((kind, 100 * flagged[event == kind].mean(), auc))
+    for kind, runs in pd.DataFrame(rows, columns=["", "flagged %", "AUC"]).groupby("", sort=False):
+        yield {"event": kind, **runs.iloc[:, 1:].mean(), "least AUC": runs["AUC"].min()}
 
 
 def compare(cases: list[labelled.Case], papers: Sequence[str]) -> Iterator[Row]:
@@ -111,9 +127,9 @@ def dashlink(folder: Path) -> Iterator[Row]:
 
 
 def _trial(fleet: synthetic.Fleet, seed: int) -> dict[str, float]:
-    detector = Detector().fit(fleet.sequences)
-    alarms = detector.assess(fleet.world.draw("mode", seed + 10**6, FRESH, 0).sequences).flagged
-    found = detector.assess(fleet.sequences)
+    detector = Detector().fit(fleet.columns())
+    alarms = detector.assess(fleet.world.draw("mode", seed + 10**6, FRESH, 0).columns()).flagged
+    found = detector.assess(fleet.columns())
     return _measures(fleet, found) | {"false alarms %": 100 * alarms.mean()}
 
 
@@ -176,7 +192,7 @@ def _ranking(cases: list[labelled.Case], traces: list[list[np.ndarray]]) -> Row:
     }
 
 
-SIMULATED = {part.__name__: part for part in (kinds, crowded, clean, approaches)}
+SIMULATED = {part.__name__: part for part in (kinds, crowded, clean, hard, approaches)}
 PARTS: dict[str, Callable] = {**SIMULATED, **labelled.SETS, "dashlink": dashlink}
 
 

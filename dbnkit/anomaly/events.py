@@ -13,6 +13,7 @@ _SENTENCES = {
     "level": "{name} stood at {observed}: {gap} {side} the {expected} {basis}",
     "noise": "{name} was erratic: it missed its predictions by about {gap}",
     "steady": "{name} was too steady: it missed its predictions by only about {gap}",
+    "swing": "{name} wavered by about {gap} within a few steps",
     "dynamics": "the sensors moved as in another phase. {name} was furthest off, by {gap}",
     "unlikely": "{name} was improbable. It read {observed}: {gap} {side} the expected {expected}",
 }
@@ -31,13 +32,13 @@ class Event:
         peak: The one among them with the highest score.
         score: The highest score that they raised. A window may reach it some steps after them.
         kind: What mainly gave it away: "switch", "overdue", "spike", "drift", "level", "noise",
-            "steady", "dynamics" or "unlikely".
+            "steady", "swing", "dynamics" or "unlikely".
         channels: The sensors and switches responsible, the most responsible first.
         observed, expected: For each of them, a number in the recorder's units or a switch's state.
             Both are None if no single value is to blame.
         gaps, spreads: For each sensor among them, how far it was from what was expected, and how
             far it usually is, over a stretch as long. For "noise" and "steady", both are the size
-            of one step's error. A switch has None.
+            of one step's error, and for "swing" that of a move in four steps. A switch has None.
         units: The unit of each, or "" if it has none.
         times: The seconds of the first and the last step since the recording began, or None if it
             has no clock.

@@ -30,6 +30,7 @@ WINDOWS = {
     "residual": (1, 4, 8, 16, 32, 64, 128, 256),
     "spread": (16, 64, 256),
     "level": (1, 16, 64, 256),
+    "swing": (16, 64),
     "pooled": (16, 64),
     "surprisal": (1, 4, 16, 64),
     "rival": (16,),
@@ -154,7 +155,7 @@ def _measure(
             noise = 0.25**2 / len(variance)
         else:
             signals = {i: each[family] for i, each in fleet.items()}
-            noise = 1 - 2 / np.pi if family.kind == "spread" else 1.0
+            noise = 1 - 2 / np.pi if family.kind in ("spread", "swing") else 1.0
         baseline = _baseline(family, [signals[i][:, a:b] for i, a, b in blocks])
         if family.kind != "pooled":
             drifts = wandering[family.variable] if family.by_channel else np.False_

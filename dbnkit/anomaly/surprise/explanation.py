@@ -125,6 +125,8 @@ class Explainer:
             yield from self._sensor("steady", Family("residual", variable), clue.column, steps)
         elif kind == "spread":
             yield from self._too_large(Family("residual", variable), clue.column, steps)
+        elif kind == "swing":
+            yield from self._swing(clue.family, clue.column, steps)
         elif kind == "pooled":
             sizes = np.square(self._adapted[clue.family.errors][:, steps]).mean(1)
             for channel in np.argsort(-sizes)[: (sizes >= sizes.max() / 2).sum()]:
@@ -167,6 +169,17 @@ class Explainer:
         )
         gap, spread = (names.distance(variable, channel, each) for each in (gap, spread))
         yield _Cause(kind, names.sensor(variable, channel), read, due, gap, spread, family.source)
+
+    def _swing(self, family: Family, channel: int, steps: np.ndarray) -> Iterator[_Cause]:
+        """The reading furthest out of line, with the sizes of the swings and of usual ones."""
+        deviation = self._steps.expected[family.errors][1][steps, channel]
+        swings = self._steps.signals[family][channel, steps] * deviation
+        if (seen := ~np.isnan(swings)).any():
+            usual = self._before(self._followed.mean, family, channel, steps) * deviation
+            sizes = (each[seen].mean() for each in (swings, usual))
+            gap, spread = (self._names.distance(family.variable, channel, s) for s in sizes)
+            for cause in self._sensor("noise", family.errors, channel, steps):
+                yield cause._replace(kind="swing", gap=gap, spread=spread)
 
     def _before(self, own: np.ndarray, family: Family, channel: int, steps: np.ndarray) -> float:
         """A signal's own mean or variance ratio, as it was before some steps."""

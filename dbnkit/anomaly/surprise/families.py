@@ -10,8 +10,11 @@ from dbnkit.anomaly.surprise.switch_chains import SWITCHES
 from dbnkit.network.variables import Variable
 
 Kind = Literal[
-    "residual", "spread", "level", "pooled", "surprisal", "rival", "fault", "toggle", "setting"
-]
+    "residual", "spread", "level", "swing", "pooled",
+    "surprisal", "rival", "fault", "toggle", "setting",
+]  # fmt: skip
+
+SWING_STEPS = 4
 
 
 class Family(NamedTuple):
@@ -20,6 +23,7 @@ class Family(NamedTuple):
     residual   for each channel of a regression, its error in predictive deviations
     spread     the size of that error
     level      for each continuous channel, its z-score under a conditional Gaussian
+    swing      how far that has moved in `SWING_STEPS`, under a view whose states come in order
     pooled     the size of the residuals, or of a view's levels, over all channels together
     surprisal  for any variable but a regression, -log p(value | past)
     rival      for each state of the hidden parents, its log-likelihood ratio to the prediction
@@ -46,11 +50,11 @@ class Family(NamedTuple):
 
     @property
     def by_channel(self) -> bool:
-        return self.kind in ("residual", "spread", "level")
+        return self.kind in ("residual", "spread", "level", "swing")
 
     @property
     def errors(self) -> Family:
-        """The family whose channels a pooled one pools."""
+        """The family from which a pooled one, or one of sizes, is made."""
         return self._replace(kind="level" if self.source else "residual")
 
 

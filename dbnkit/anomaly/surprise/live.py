@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from dbnkit.anomaly.surprise import first_runs, terms, views
-from dbnkit.anomaly.surprise.families import TOGGLES, Family
+from dbnkit.anomaly.surprise.families import TOGGLES, Family, Signals
 from dbnkit.anomaly.surprise.signals import Reference, Steps
 from dbnkit.anomaly.surprise.switch_chains import SWITCHES
 from dbnkit.network.values import Columns, as_one_row, encode, find
@@ -25,6 +25,7 @@ class LiveReader:
         self._faults = {name: fault.stream() for name, fault in reference.faults.items()}
         self._screened: dict[Variable, np.ndarray] = {}
         self._codes: np.ndarray | None = None
+        self._past = Signals()
 
     def advance(self, row: Mapping[str, Any], codes: np.ndarray | None, restart: bool) -> Steps:
         """Take the values of the model's variables, and the `[1, switches]` codes. With `restart`
@@ -49,7 +50,7 @@ class LiveReader:
             steps.states[name] = views.pick(
                 belief[views.context_of(net).name].numpy(force=True)[None]
             )
-        reference.add_signals(steps, prediction)
+        reference.add_signals(steps, prediction, self._past)
         if reference.switch_chains and codes is not None:
             latest = np.vstack([codes if self._codes is None else self._codes, codes])
             steps.signals[TOGGLES] = reference.switch_chains.surprisal(latest)[:, 1:]

@@ -13,7 +13,7 @@ import numpy as np
 from dbnkit.anomaly.pauses import PAUSED, part, restarts
 from dbnkit.anomaly.surprise import first_runs, terms, views
 from dbnkit.anomaly.surprise.conditional_gaussian import ConditionalGaussian, states_of
-from dbnkit.anomaly.surprise.families import TOGGLES, Family, Signals
+from dbnkit.anomaly.surprise.families import SWING_STEPS, TOGGLES, Family, Signals
 from dbnkit.anomaly.surprise.readings import Readings, Screen
 from dbnkit.anomaly.surprise.switch_chains import SWITCHES, Codebook, SwitchChains
 from dbnkit.anomaly.surprise.views import View
@@ -116,6 +116,8 @@ class Reference:
         found = families(self.model.net, self.codebook)
         for name, view in self.views.items():
             found[Family("level", self.viewed, name)] = self.viewed.size
+            if views.in_order(view.model.net):
+                found[Family("swing", self.viewed, name)] = self.viewed.size
             if view.rarity is not None and self.codebook:
                 found[Family("setting", SWITCHES, name)] = len(self.codebook.unseen)
         return found | {Family("fault", self.viewed, name): 1 for name in self.faults}
@@ -147,7 +149,7 @@ class Reference:
             for steps, states in zip(found, views.likeliest(view.model, trusted), strict=True):
                 steps.states[name] = states
         for steps, prediction in zip(found, self._predict(found), strict=True):
-            self.add_signals(steps, prediction)
+            self.add_signals(steps, prediction, {})
             if self.switch_chains:
                 steps.signals[TOGGLES] = self.switch_chains.surprisal(steps.values[SWITCHES])
             if (mask := steps.values.get(PAUSED)) is not None:
@@ -186,8 +188,8 @@ class Reference:
         ratios = np.vstack([np.ones(rivals.shape[1]), np.exp(rivals)])
         return {views.context_of(fault.net).name: Soft(ratios.T)}
 
-    def add_signals(self, steps: Steps, prediction: terms.Prediction) -> None:
-        """All but the toggles and the faults, which look back at earlier steps."""
+    def add_signals(self, steps: Steps, prediction: terms.Prediction, past: Signals) -> None:
+        """All but the toggles and the faults. `past` carries what later steps need of these."""
         for family in self.families:
             kind, variable, source = family
             readings = steps.readings.get(variable)
@@ -201,9 +203,13 @@ class Reference:
                 rarity = self.views[source].rarity
                 assert rarity is not None
                 signal = rarity[steps.states[source][:, None], steps.values[SWITCHES]]
-            elif kind == "spread" and readings:
-                sizes = abs(steps.signals[Family("residual", variable)].T)
-                signal = np.where(readings.blur > 0, np.nan, sizes)
+            elif kind in ("spread", "swing") and readings:
+                errors = steps.signals[family.errors]
+                if kind == "swing":
+                    before = past.get(family, np.full((variable.size, SWING_STEPS), np.nan))
+                    before, past[family] = np.hsplit(np.c_[before, errors], [-SWING_STEPS])
+                    errors = errors - before
+                signal = np.where(readings.blur > 0, np.nan, abs(errors.T))
             elif kind in ("residual", "level"):
                 mean, deviation = self._expected(family, steps, prediction[variable])
                 deviation = np.sqrt(deviation**2 + readings.blur) if readings else deviation

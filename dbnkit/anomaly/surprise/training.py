@@ -66,9 +66,8 @@ class Trainer:
         self._fit_views(_sample(everything), VIEW_ITERATIONS[1])
         if self.optional and self.views:
             self.views = self._telling_views(_sample(everything))
-        width = sum(signals.families(self.model.net, self.codebook).values()) * (
-            1 + len(self.views) // 2
-        )
+        width = sum(signals.families(self.model.net, self.codebook).values())
+        width *= 1 + len(self.views) // 2
         folds = _folds(blocks, SAMPLE_VALUES // width, np.random.default_rng(self.seed))
         sample = [block for block, fold in zip(blocks, folds, strict=True) if fold >= 0]
         wandering = {v: _wandering(everything, v) for v in signals.measured(self.model.net)}
