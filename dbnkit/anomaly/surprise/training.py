@@ -85,20 +85,24 @@ class Trainer:
                 )
                 twin._refit(others, FOLD_ITERATIONS, VIEW_ITERATIONS[0])
                 held_out = [blocks[i] for i in np.flatnonzero(folds == fold)]
-                _read(twin._reference(others), fleet, held_out, found)
+                _read(twin._reference(others, _sample(others)), fleet, held_out, found)
             return calibrate(found, sample, span, wandering)
 
-        calibration, usual = cross_calibrate()
-        # In a fleet too large to be read whole, the few blocks found would change nothing.
-        if len(sample) == len(blocks) and not usual.all():
-            normal = usual
+        calibration, normal[folds >= 0] = cross_calibrate()
+        if len(sample) < len(blocks):
+            # The few blocks found would not move the model. A view learns from so few that one
+            # anomaly can win a state of its own, so it gets only blocks that were found normal.
+            vetted = _sample(pieces(normal & (folds >= 0)))
+            self._fit_views(vetted, VIEW_ITERATIONS[0])
+            return self._reference(pieces(normal), vetted), calibration
+        if not normal.all():
             self._refit(pieces(normal), FINAL_ITERATIONS, VIEW_ITERATIONS[0])
             calibration, _ = cross_calibrate()
-        return self._reference(pieces(normal)), calibration
+        return self._reference(pieces(normal), _sample(pieces(normal))), calibration
 
-    def _reference(self, fleet: Lazy[Columns]) -> Reference:
-        """Learn the rest from the sequences to which the networks were fitted."""
-        net, codebook, sample = self.model.net, self.codebook, _sample(fleet)
+    def _reference(self, fleet: Lazy[Columns], sample: list[Columns]) -> Reference:
+        """Learn the rest from the sequences to which the model, and the views, were fitted."""
+        net, codebook = self.model.net, self.codebook
         context, screens, chains = signals.context_of(net), {}, None
         gaussians = {v: ConditionalGaussian.fit(fleet, v, context) for v in signals.measured(net)}
         for v in signals.regressed(net):
