@@ -107,11 +107,19 @@ def test_a_model_of_format_1_still_opens():
     assert model.free_parameters == record["free_parameters"] - 4
 
 
-@pytest.mark.parametrize("score", ["surprise", "kl", "mkad"])
+@pytest.mark.parametrize("score", ["surprise", "surprise-under-way", "kl", "mkad"])
 def test_a_detector_of_format_1_still_opens(score):
     expected = json.loads((FORMAT_1 / "detectors.json").read_text())[score]
     detector = dk.anomaly.Detector.load(FORMAT_1 / f"{score}.dbn")
     assert_allclose(detector.assess(FORMAT_1 / "simulated.csv").scores, expected, 1e-6, 1e-9)
+
+
+def test_an_earlier_detector_scores_gaps_and_wild_readings_as_it_did(tmp_path):
+    expected = json.loads((FORMAT_1 / "detectors.json").read_text())["steps of faulty.csv"]
+    dk.anomaly.Detector.load(FORMAT_1 / "surprise-under-way.dbn").save(tmp_path / "again.dbn")
+    for path in (FORMAT_1 / "surprise-under-way.dbn", tmp_path / "again.dbn"):
+        found = dk.anomaly.Detector.load(path).assess(FORMAT_1 / "faulty.csv")
+        assert_allclose(found.steps[0], expected, 1e-6, 1e-9)
 
 
 def test_a_file_holds_only_json_and_arrays(saved):
