@@ -18,8 +18,8 @@ class Windows(NamedTuple):
         lengths: `[W]`, in rising order.
         units: `[C, W]`, the deviation of each sum, or infinity if it is not wanted.
         one_sided: `[C]`, whether only a positive sum counts.
-        ended: A sum counts as 0 once a shorter window, of 4 steps or more, holds under half of its
-            share, and falls short of that share by this many of its own units.
+        ended: A sum counts as 0 once its later half, or a shorter window of 4 steps or more, holds
+            under half of its share, and falls short of that share by this many deviations.
     """
 
     lengths: np.ndarray
@@ -71,6 +71,9 @@ def loop(
                 total = totals[now] - totals[now - lengths[w]]
                 size = total if one_sided[c] else abs(total)
                 if size <= largest[t] * unit[w]:
+                    continue
+                held = (totals[now] - totals[now - lengths[w] // 2]) * size / total
+                if lengths[w] >= 16 and held < min(size / 4, (size - ended[0] * unit[w]) / 2):
                     continue
                 for shorter in range(w):
                     share = size * lengths[shorter] / lengths[w]
