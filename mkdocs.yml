@@ -22,6 +22,8 @@ nav:
       - recordings.md
       - command-line.md
       - anomalies.md
+      - surprise.md
+      - accuracy.md
       - report.md
       - studies.md
       - simulator.md

@@ -2,9 +2,10 @@
 
     python -m benchmarks.fleet FOLDER [--flights N] [JOB ...]
 
-The jobs are dynamax, memory, disk, command and dask. Each runs in a process of its own, whose peak
-resident memory is sampled together with its children's. FOLDER receives the flights, their cache
-and the scores: 11 GB at full size. The fit's temporary caches take up to 16 GB more.
+The jobs are dynamax, memory, disk, command and dask, and surprise for the default detector. Each
+runs in a process of its own, whose peak resident memory is sampled together with its children's.
+FOLDER receives the flights, their cache and the scores: 11 GB at full size. The fit's temporary
+caches take up to 16 GB more.
 """
 
 import argparse
@@ -88,6 +89,16 @@ class Job:
         given += ["--cache", folder / "cache", "--memory-limit", f"{LIMIT / 1e9}GB"]
         with self._stage("dbnkit score"):
             commands.main(["score", *map(str, given)], standalone_mode=False)
+
+    def surprise(self) -> None:
+        """`dbnkit detect` with its defaults, from disk."""
+        from dbnkit.cli import commands
+
+        given = [self.folder / "flights", "--out", self.folder / "detected"]
+        given += ["--sensors", ",".join(SENSORS), "--switches", ",".join(SWITCHES)]
+        given += ["--cache", self.folder / "cache", "--memory-limit", f"{LIMIT / 1e9}GB"]
+        with self._stage("dbnkit detect"):
+            commands.main(["detect", *map(str, given)], standalone_mode=False)
 
     def dask(self) -> None:
         from distributed import Client, LocalCluster

@@ -86,9 +86,10 @@ def calibrate(
 
     `wandering` marks the channels of each continuous variable that training saw drift.
     """
-    normal, rules = np.ones(len(blocks), bool), None
+    normal, rules, sums = np.ones(len(blocks), bool), None, dict[Family, _Sums]()
     for sifted in (False, True):
         if not sifted or not normal.all():
+            sums.clear()  # they take as much memory as the fleet
             sums = _measure(fleet, list(compress(blocks, normal)), span, wandering)
         rules = rules or (TRUSTING if _bears_out(sums, len(fleet)) else CAUTIOUS)
         baselines = {family: each.baseline for family, each in sums.items()}
