@@ -64,6 +64,19 @@ def test_views_that_explain_nothing_are_left_out():
     assert not Detector(phases=1).fit([{"sensors": each} for each in noise]).views_
 
 
+def test_a_machine_that_goes_to_and_fro_is_given_no_stages():
+    """Otherwise a sound recording with one turn more than the others would run out of them."""
+    rng = np.random.default_rng(0)
+
+    def pump(turn):
+        fast = np.repeat(np.arange(20) % 2, rng.poisson(turn, 20))[:200]
+        return {"sensors": 20 * fast[:, None] + rng.normal(size=(200, 2)), "mode": fast}
+
+    detector = Detector(phases=2).fit([pump(40) for _ in range(30)])
+    assert "progress" not in detector.views_
+    assert not [event for event in detector.assess([pump(33)]).events if event.view]
+
+
 def test_a_large_fleets_views_learn_only_from_recordings_found_normal(fleet, monkeypatch):
     monkeypatch.setattr("dbnkit.anomaly.surprise.training.SAMPLE_VALUES", 24 * 200 * 29)
     samples, fit = [], Trainer._fit_views

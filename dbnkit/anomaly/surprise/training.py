@@ -40,8 +40,6 @@ VIEW_ITERATIONS = 1, 5
 SAMPLE_VALUES = 2**26
 # Views and screens learn from about this many steps at most.
 SAMPLE_STEPS = 2**16
-# A view that is optional must explain a step by this many more nats than one Gaussian does.
-LEAST_GAIN = 1.0
 
 
 @dataclass
@@ -63,9 +61,7 @@ class Trainer:
     def train(self, fleet: list[Columns]) -> tuple[Reference, Calibration]:
         blocks, span = cut(lengths_of(fleet))
         everything = _pieces(fleet, blocks)
-        self._fit_views(_sample(everything), VIEW_ITERATIONS[1])
-        if self.optional and self.views:
-            self.views = self._telling_views(_sample(everything))
+        self._choose_views(_sample(everything))
         width = sum(signals.families(self.model.net, self.codebook).values())
         width *= 1 + len(self.views) // 2
         folds = _folds(blocks, SAMPLE_VALUES // width, np.random.default_rng(self.seed))
@@ -135,10 +131,13 @@ class Trainer:
                 most = min(self.max_iter, iterations)
                 fitting.fit(model.engine, pieces, ids, most, 1e-4, 1, False)
 
-    def _telling_views(self, sample: list[Columns]) -> dict[str, Model]:
-        """A view that explains little would only add to the chances of a false alarm."""
-        gains = {k: views.gain(view, sample, self._viewed) for k, view in self.views.items()}
-        return {name: view for name, view in self.views.items() if gains[name] > LEAST_GAIN}
+    def _choose_views(self, sample: list[Columns]) -> None:
+        self._fit_views(sample, VIEW_ITERATIONS[1])
+        self.views = {
+            name: view
+            for name, view in self.views.items()
+            if not self.optional or views.is_telling(view, sample, self._viewed)
+        }
 
 
 def _wandering(fleet: Lazy[Columns], variable: Variable) -> np.ndarray:

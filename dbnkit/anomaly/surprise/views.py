@@ -24,6 +24,10 @@ from dbnkit.runtime import queries
 # A switch's state is evidence once it is this many nats from certain. Sound recordings often keep
 # a state that one in fifty has, and would otherwise gather evidence for as long as they did.
 COMMON = 4.0
+# A view that is optional must explain a step by this many more nats than one Gaussian does.
+LEAST_GAIN = 1.0
+# If its states come in order, a step's values must say this much of which one it is in.
+LEAST_COURSE, PROBES = 0.5, 2000
 
 
 @dataclass(frozen=True)
@@ -79,8 +83,31 @@ def pick(beliefs: np.ndarray) -> np.ndarray:
     return (beliefs >= beliefs.max(-1, keepdims=True) * (1 - 1e-6)).argmax(-1)
 
 
+def is_telling(model: Model, fleet: Sequence[Columns], variable: Variable) -> bool:
+    """Whether a view is worth the false alarms that it may add."""
+    if in_order(model.net) and _course(model, [s[variable] for s in fleet]) < LEAST_COURSE:
+        return False
+    return _gain(model, fleet, variable) > LEAST_GAIN
+
+
+def _course(model: Model, sequences: list[np.ndarray]) -> float:
+    """The share of the stage's variance that the values of one step explain.
+
+    It is small for a machine that goes to and fro. Stages fit that too, by giving each turn its
+    own, but then a sound recording with one turn more has nowhere to go.
+    """
+    owners = np.repeat(range(len(sequences)), list(map(len, sequences)))
+    probes = np.random.default_rng(0).permutation(len(owners))[:PROBES]
+    values, owners = np.ma.masked_invalid(np.vstack(sequences)[probes]), owners[probes]
+    stages = np.hstack(likeliest(model, sequences))[probes]
+    points = torch.as_tensor((values.anom(0) / values.std(0)).filled(0))
+    distances = np.where(owners[:, None] == owners, np.inf, torch.cdist(points, points).numpy())
+    errors = stages - stages[distances.argmin(1)]  # beside the nearest step of another sequence
+    return 1 - np.square(errors).mean() / (2 * stages.var()) if stages.var() else 0.0
+
+
 @torch.no_grad()
-def gain(model: Model, fleet: Sequence[Columns], variable: Variable) -> float:
+def _gain(model: Model, fleet: Sequence[Columns], variable: Variable) -> float:
     """The nats by which a view explains a step better than one Gaussian does, less a nat for each
     of its parameters. Both are credited with the correlations that are left."""
     data = [{sensors_of(model.net): sequence[variable]} for sequence in fleet]
