@@ -45,7 +45,9 @@ class Monitor:
         self._reader, self._scorer = LiveReader(method.reference), Scorer(method.calibration)
         self._states: Combination | None = None
         self._changed: tuple[str, ...] = ()
-        self._step, self._silence = -1, 0
+        self._step = -1
+        # The steps for which each switch has been missing.
+        self._silence = np.zeros(len(method.encoder.switches) if method.encoder else 0, int)
 
     def __repr__(self) -> str:
         return f"Monitor({self._step + 1:,} steps so far, threshold={self._threshold:.3g})"
@@ -57,14 +59,16 @@ class Monitor:
         The score is the one that `Detector.assess` gives this step of the whole recording.
         """
         values = self._encode(row)
-        silence = self._silence + 1 if "mode" in values and self._is_silent(row) else 0
-        resumed = self._silence > BRIEF and not silence
+        silence = (self._silence + 1) * self._missing(row) * ("mode" in values)
+        was_paused, paused = (len(s) > 0 and s.min() > BRIEF for s in (self._silence, silence))
         codebook, states = self._reference.codebook, self._rows and self._rows.states
         codes = codebook.encode([states]) if codebook and states else None
-        steps = self._reader.advance(values, codes, restart=resumed)
+        steps = self._reader.advance(
+            values, codes, silence[None] > BRIEF, was_paused and not paused
+        )
         self._silence, self._step = silence, self._step + 1
         self._follow_switches()
-        if resumed or silence > BRIEF:
+        if was_paused or paused:
             ignore_switches(steps, np.array([True]))
         usual = self._scorer.update(steps.signals)
         score = float(self._method.with_unseen(usual, steps)[0])
@@ -75,12 +79,11 @@ class Monitor:
         channels = tuple(names) if score > usual[0] else self._responsible()
         return Status(self._step, score, True, channels)
 
-    def _is_silent(self, row: Row) -> bool:
-        """Whether the row lacks every switch."""
-        if self._encoder is None:
-            return False
-        unknown = (None, -1) if "sensors" in row else (None,)
-        return all(canonical(row.get(name)) in unknown for name in self._encoder.switches)
+    def _missing(self, row: Row) -> np.ndarray:
+        """`[S]`: whether the row lacks each switch."""
+        switches = self._encoder.switches if self._encoder else ()
+        unknown = (None, -1) if switches and "sensors" in row else (None,)
+        return np.array([canonical(row.get(name)) in unknown for name in switches], bool)
 
     def _encode(self, row: Row) -> Row:
         """The values of the network's variables."""

@@ -21,6 +21,8 @@ from dbnkit.shards import Lazy
 
 # The key under which a sequence carries its `[T]` mask of paused steps. No network has it.
 PAUSED = Discrete("in a pause", 2)
+# That of its `[T, switches]` mask of each switch's own pauses.
+SILENT = Discrete("silent switches", 2)
 # A gap is a pause once it has lasted more than this many steps.
 BRIEF = 5
 

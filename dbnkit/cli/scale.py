@@ -37,7 +37,7 @@ options = together(
     click.option(
         "--memory-limit",
         type=_Size(),
-        help="Keep the recordings on disk, and the process within this much, such as 2GB.",
+        help="Keep the recordings on disk, and size the work for this much memory, such as 2GB.",
     ),
     click.option(
         "--cache",

@@ -72,6 +72,14 @@ def test_a_fill_value_holds_no_alarm_on_and_blames_no_other_channel(detector):
     assert (found.steps[0][120:] < found.threshold).all()
 
 
+def test_a_machine_that_stops_is_no_fill_value():
+    detector = Detector(phases=1).fit([rig(seed)[CHANNELS[:2]] + 90 for seed in range(30)])
+    table = rig(105)[CHANNELS[:2]] + 90
+    table.loc[100:199, "s0"] = 0.0
+    found = assessed(detector, table)
+    assert (found.steps[0][100:200] > found.threshold).all()
+
+
 def test_data_unlike_the_training_data_are_said_to_be(detector):
     table = rig(104)
     table[["s1", "s2"]] += 8

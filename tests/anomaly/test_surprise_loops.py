@@ -75,7 +75,8 @@ def test_a_gate_keeps_a_shift_in_sight_until_patience_ends():
 @pytest.fixture
 def screen():
     y, training = dk.Continuous("y", 4), noise(300, 4)
-    return Screen.fit(ConditionalGaussian.fit([{y: training}], y, None), [training], np.ones(4))
+    usual = ConditionalGaussian.fit([{y: training}], y, None)
+    return Screen.fit(usual, [training], np.ones(4), np.zeros(4))
 
 
 def test_a_screen_tells_a_recorders_habits_from_readings(screen):
@@ -89,6 +90,8 @@ def test_a_screen_tells_a_recorders_habits_from_readings(screen):
     assert_array_equal(np.flatnonzero(~np.isnan(found.values[:, 2])), range(0, 200, 5))
     assert_array_equal(np.flatnonzero(np.isnan(found.values[:, 3])), range(101, 110))
     assert np.isnan(found.trusted[100:110, 3]).all()
+    lost = pd.DataFrame(np.r_[np.zeros((1, 4)), np.isnan(found.trusted)])
+    assert_array_equal(found.lapsed, lost.ewm(alpha=1 / 8, adjust=False).mean()[1:] > 0.3)
 
     first = screen.read(values[:103])
     assert_array_equal(np.r_[first.values, screen.read(values[103:], first.state).values], found[0])

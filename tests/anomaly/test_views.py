@@ -1,5 +1,7 @@
 """Views and faults as declared networks: what the defaults see, and the user's own."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -57,6 +59,47 @@ def test_views_are_saved_and_are_followed_live(detector, stirred_late, tmp_path)
     monitor = Detector.load(tmp_path / "oven.dbn").stream()
     live = [monitor.update(row).score for row in stirred_late.to_dict("records")]
     np.testing.assert_allclose(live, detector.assess(stirred_late).steps[0], atol=1e-8)
+
+
+def test_no_sound_step_is_judged_by_a_state_that_training_never_visited(detector):
+    method, fresh = detector._method, [batch(seed) for seed in range(200, 230)]
+    view = method.reference.views["operating point"]
+    some = replace(view, visited=np.arange(len(view.visited)) % 3 > 0)
+    reference = replace(method.reference, views={"some": some})
+    for _, steps in reference.read(_checked(reference.model, detector._prepare(fresh[:2])[1])):
+        assert some.visited[steps.states["some"]].all()
+    assert detector.assess(fresh).flagged.sum() <= 1
+
+
+@pytest.mark.parametrize("spoilt", [lambda x: x * np.nan, lambda x: 20 * (x / 20).round()])
+def test_channels_that_rely_on_a_missing_or_coarse_one_raise_no_alarm(detector, spoilt):
+    tables = [table.assign(damp=spoilt(table["damp"])) for table in map(batch, range(300, 306))]
+    found, monitor = detector.assess(tables), detector.stream()
+    assert not found.flagged.any()
+    live = [monitor.update(row).score for row in tables[0].to_dict("records")]
+    np.testing.assert_allclose(live, found.steps[0], atol=1e-8)
+
+
+def test_a_switch_that_falls_silent_is_not_blamed_for_staying_put():
+    def with_fan(seed):
+        return batch(seed, 100).assign(door=0, fan=np.where(np.arange(100) < 40, "off", "on"))
+
+    options = dk.read(with_fan(0), switches=["door", "fan"]).options
+    detector = Detector(phases=1).fit(dk.read(list(map(with_fan, range(30))), options=options))
+    stuck, silent = with_fan(106).assign(fan="off"), with_fan(106)
+    silent.loc[20:, "fan"] = None
+    found, monitor = detector.assess([stuck, silent]), detector.stream()
+    assert found.flagged.tolist() == [True, False]
+    live = [monitor.update(row).score for row in silent.to_dict("records")]
+    np.testing.assert_allclose(live, found.steps[1], atol=1e-8)
+
+
+def test_an_events_figures_are_true_of_all_its_steps(detector):
+    table = batch(102)
+    table.loc[80:119, "damp"] = 0.0
+    event = detector.assess(table).events[0]
+    assert event.channels[0] == "damp"
+    assert event.observed[0] == pytest.approx(table["damp"][event.start : event.end].mean(), abs=2)
 
 
 def test_views_that_explain_nothing_are_left_out():
@@ -119,6 +162,16 @@ def test_a_faults_signal_is_its_likelihood_ratio():
         belief, expected = joint / joint.sum() @ moves, [*expected, np.log(joint.sum())]
     found = steps.signals[Family("fault", reference.viewed, "phase change")][0]
     np.testing.assert_allclose(found, expected, atol=1e-10)
+
+
+def test_a_search_for_phases_leaves_room_for_chosen_faults(tmp_path):
+    data = [{"sensors": each} for each in np.random.default_rng(0).normal(size=(4, 30, 1))]
+    options = {"faults": {"mine": declarations.phase_change}, "max_iter": 1, "restarts": 1}
+    detector = Detector(phases="auto", **options).fit(data)
+    detector.save(tmp_path / "mine.dbn")
+    again = Detector.load(tmp_path / "mine.dbn")
+    assert list(again.faults_) == ["mine"]
+    np.testing.assert_array_equal(again.score_samples(data), detector.score_samples(data))
 
 
 @pytest.mark.parametrize(

@@ -229,8 +229,10 @@ def _sum(
 
     maxima = np.array([largest(*block) for block in blocks])
     white = np.log1p(span / lengths).clip(0.5)
-    if family.kind == "setting":  # crews differ over some switches, and agree over others
-        units = np.maximum(np.sqrt(np.square(maxima).mean(0)), 1.0)
+    if family.kind == "setting":
+        # Crews differ over some switches, and agree over others. One block alone is no habit.
+        second = np.sort(maxima, axis=0)[-2:][0]
+        units = np.maximum(np.sqrt(np.square(maxima.clip(max=second)).mean(0)), 1.0)
     elif not family.in_nats:
         typical = np.sqrt(np.square(maxima.clip(max=np.quantile(maxima, 0.9, axis=0))).mean(0))
         units = np.maximum(typical / np.sqrt(2 * white), np.sqrt(lengths * noise))

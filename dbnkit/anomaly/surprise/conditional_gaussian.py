@@ -83,6 +83,12 @@ class ConditionalGaussian:
         jitter = _mean(np.diff(sequence[variable], axis=0) ** 2 for sequence in fleet)
         return cls(centre, scale, precision, jitter)
 
+    @property
+    def reliance(self) -> np.ndarray:
+        """`[D, D]`: about the share by which channel i's variance grows without channel j."""
+        own = self.precision.diagonal()
+        return self.precision**2 / np.outer(own, own) - np.eye(len(own))
+
     def expect(self, values: np.ndarray, state: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The mean and deviation of each channel, given the others that are present and the `[T]`
         states of the context: `[T, D]`, as the `values` are."""

@@ -16,7 +16,7 @@ from dbnkit.anomaly.surprise.families import Family
 from dbnkit.anomaly.surprise.names import Names
 from dbnkit.anomaly.surprise.recurrence import Calibration
 from dbnkit.anomaly.surprise.search import Clue, Finding, search
-from dbnkit.anomaly.surprise.signals import Reference, Steps, modelled
+from dbnkit.anomaly.surprise.signals import KNEE, Reference, Steps, modelled
 from dbnkit.anomaly.surprise.switch_chains import SWITCHES
 from dbnkit.cpds.hold import Hold
 from dbnkit.network.variables import Continuous, Ref, Variable
@@ -90,7 +90,7 @@ class Explainer:
 
     def _event(self, id_: str, finding: Finding) -> Event:
         start, end, score, clues = finding
-        causes: dict[str, _Cause] = {}
+        causes = {cause.channel: cause for cause in self._instigator(clues[0], start, end)}
         for clue in clues:
             # The stretch is the first clue's. Another sensor may be off in only a part of it.
             in_part = clue is not clues[0] and not clue.family.in_nats and clue.window > 1
@@ -104,6 +104,18 @@ class Explainer:
         blank = _Cause("unlikely", clues[0].family.variable.name, None, None)
         kinds, *fields, views = zip(*list(causes.values())[:MOST_CHANNELS] or [blank], strict=True)
         return replace(Event(id_, start, end, start, score, kinds[0], *fields), view=views[0])
+
+    def _instigator(self, lead: Clue, start: int, end: int) -> Iterator[_Cause]:
+        """Another channel, if it alone jumped as the stretch began. It has then misled a hidden
+        state, or the other channels, and so put a sound one out of line."""
+        family = Family("residual", lead.family.variable)
+        if not (lead.family.by_channel and family in self._adapted):
+            return
+        for jumps in abs(self._adapted[family][:, max(start - 2, 0) : start + 1]).T:
+            if jumps[first := int(jumps.argmax())] > 2 * KNEE:
+                if jumps[first] > 2 * jumps[lead.column]:
+                    yield from self._too_large(family, first, np.arange(start, end))
+                return
 
     def _causes(self, clue: Clue, start: int, end: int) -> Iterator[_Cause]:
         (kind, variable, source), steps = clue.family, np.arange(start, end)
@@ -121,7 +133,9 @@ class Explainer:
                 steps = steps[[np.argmax(sizes[steps] >= sizes[clue.step] / 2)]]
             name = "spike" if len(steps) == 1 else "drift"
             yield from self._sensor(name, clue.family, clue.column, steps)
-        elif kind == "spread" and self._adapted[clue.family][clue.column, steps].sum() < 0:
+        elif (
+            kind in ("spread", "swing") and self._adapted[clue.family][clue.column, steps].sum() < 0
+        ):
             yield from self._sensor("steady", Family("residual", variable), clue.column, steps)
         elif kind == "spread":
             yield from self._too_large(Family("residual", variable), clue.column, steps)
@@ -291,5 +305,14 @@ def _joined(strong: Event, weak: Event) -> Event:
         name: (*getattr(strong, name), *(getattr(weak, name)[i] for i in new))
         for name in ("channels", "observed", "expected", "gaps", "spreads")
     }
-    start, end = min(strong.start, weak.start), max(strong.end, weak.end)
-    return replace(strong, start=start, end=end, **fields)
+    # An echo must not stretch the event, or its sentence would be untrue of some of its steps.
+    if _gist(weak) == _gist(strong):
+        fields |= {"start": min(strong.start, weak.start), "end": max(strong.end, weak.end)}
+    return replace(strong, **fields)
+
+
+def _gist(event: Event) -> tuple[str, Any]:
+    """Its first channel, and how that was out of line."""
+    if event.kind in ("spike", "drift", "level"):
+        return event.channels[0], event.observed[0] > event.expected[0]
+    return event.channels[0], event.kind

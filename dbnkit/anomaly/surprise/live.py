@@ -27,9 +27,11 @@ class LiveReader:
         self._codes: np.ndarray | None = None
         self._past = Signals()
 
-    def advance(self, row: Mapping[str, Any], codes: np.ndarray | None, restart: bool) -> Steps:
-        """Take the values of the model's variables, and the `[1, switches]` codes. With `restart`
-        the model starts anew. If the row raises an error, nothing has changed."""
+    def advance(
+        self, row: Mapping[str, Any], codes: np.ndarray | None, silent: np.ndarray, restart: bool
+    ) -> Steps:
+        """Take the values of the model's variables, and the switches' codes and silence, each
+        `[1, S]`. With `restart` the model starts anew. After an error, nothing has changed."""
         reference = self._reference
         online = OnlineFilter(reference.model.engine) if restart else self._filter
         given = self._to_screen(row, f"step {online.time} of the stream")
@@ -45,16 +47,16 @@ class LiveReader:
         values |= given if codes is None else given | {SWITCHES: codes}
         steps = Steps(values, readings, {}, {}, {})
         for name, stream in self._views.items():
-            net = reference.views[name].model.net
-            belief = stream.update({views.sensors_of(net).name: trusted[reference.viewed.name]})
-            steps.states[name] = views.pick(
-                belief[views.context_of(net).name].numpy(force=True)[None]
-            )
+            view = reference.views[name]
+            sensors, context = views.sensors_of(view.model.net), views.context_of(view.model.net)
+            belief = stream.update({sensors.name: trusted[reference.viewed.name]})
+            steps.states[name] = views.pick(belief[context.name][None], view.visited)
         reference.add_signals(steps, prediction, self._past)
         if reference.switch_chains and codes is not None:
             latest = np.vstack([codes if self._codes is None else self._codes, codes])
             steps.signals[TOGGLES] = reference.switch_chains.surprisal(latest)[:, 1:]
             self._codes = codes
+        reference.ignore_silent(steps, silent)
         for name, stream in self._faults.items():
             evidence = reference.for_fault(reference.faults[name], steps)
             ratio = stream.update({key: soft[0] for key, soft in evidence.items()}).log_predictive

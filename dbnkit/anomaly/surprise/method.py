@@ -13,7 +13,7 @@ from dbnkit.anomaly import declarations
 from dbnkit.anomaly.events import Event
 from dbnkit.anomaly.methods import Method, Scores
 from dbnkit.anomaly.networks import DEFAULT_PHASES
-from dbnkit.anomaly.pauses import PAUSED
+from dbnkit.anomaly.pauses import PAUSED, SILENT, paused
 from dbnkit.anomaly.surprise import caveats, choosing
 from dbnkit.anomaly.surprise.explanation import Explainer
 from dbnkit.anomaly.surprise.names import Names
@@ -56,16 +56,22 @@ class Surprise(Method):
         if "mode" not in data.names:
             return data
         data = super().extend(data, recordings)
-        if self._codebook is None:
+        if self._codebook is None or self.encoder is None:
             return data
-        pairs = zip(data, map(self._codebook.read, recordings), strict=True)
-        return Sequences(({**values, SWITCHES.name: codes} for values, codes in pairs), data.ids)
+        codebook, switches = self._codebook, self.encoder.switches
+
+        def extended(values: Mapping[str, Any], recording: Mapping[str, Any]) -> dict[str, Any]:
+            silent = np.column_stack([paused(recording, [name]) for name in switches])
+            return {**values, SWITCHES.name: codebook.read(recording), SILENT.name: silent}
+
+        return Sequences(map(extended, data, recordings), data.ids)
 
     def choose(self, **networks: Mapping[str, Any] | None) -> None:
         self._chosen = {
             name: None if given is None else choosing.functions(given, name)
             for name, given in networks.items()
         }
+        self.fewest_phases = 2 if networks.get("faults") else 1
 
     def fit(self, model: Model | None, data: Sequences) -> None:
         assert model is not None
@@ -77,7 +83,8 @@ class Surprise(Method):
         views = choosing.declare_views(model, chosen["views"], data.lengths)
         faults = choosing.declare_faults(model, chosen["faults"])
         optional, codebook = chosen["views"] is None, self._codebook_of(model)
-        trainer = Trainer(model, views, optional, faults, codebook, self.max_iter, self.seed)
+        names = Names(self.encoder)
+        trainer = Trainer(model, views, optional, faults, codebook, names, self.max_iter, self.seed)
         self.reference, self.calibration = trainer.train(_checked(model, data))
         self.recordings = len(data)
 
@@ -132,4 +139,4 @@ class Surprise(Method):
 
 
 def _checked(model: Model, data: Sequences) -> list[Columns]:
-    return check_data(model.net, data, [SWITCHES, PAUSED])[0]
+    return check_data(model.net, data, [SWITCHES, PAUSED, SILENT])[0]

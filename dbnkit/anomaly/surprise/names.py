@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 from dbnkit.data import Encoder
 from dbnkit.data.parsing.tokens import canonical
 from dbnkit.data.sequences import as_numpy
@@ -33,6 +35,13 @@ class Names:
             return float(value)
         index = encoder.sensors.index(name) if name in encoder.sensors else channel
         return float(encoder.centre[index] + encoder.scale[index] * value)
+
+    def zero(self, variable: Variable) -> np.ndarray:
+        """`[D]`: the model's value for a reading of 0 in each channel."""
+        channels = range(variable.size)
+        return np.array(
+            [-self.reading(variable, c, 0) / self.distance(variable, c, 1) for c in channels]
+        )
 
     def distance(self, variable: Variable, channel: int, value: float) -> float:
         """A difference between two of its values, in those units."""

@@ -30,12 +30,14 @@ class Readings(NamedTuple):
         trusted: `[T, D]`, with NaN for the wild and the coarse ones too. Those are scored, but
             would sway the hidden states, and so what is expected of other channels.
         blur: `[T, D]`, the variance that coarse rounding adds, or 0.
+        lapsed: `[T, D]`, whether a channel has lately been untrusted far more often than usual.
         state: `[D, 8]`, from which later steps go on.
     """
 
     values: np.ndarray
     trusted: np.ndarray
     blur: np.ndarray
+    lapsed: np.ndarray
     state: np.ndarray
 
 
@@ -47,6 +49,9 @@ class Screen:
         moving: `[D]`, the share of the steps at which each changes. It is 0 for a channel that
             often stands still, whose repeats and round values say nothing of the recorder.
         finest: `[D]`, the grid of values beyond which rounding is coarse.
+        absent: `[D]`, the share of the steps at which each was missing.
+        zero: `[D]`, the value that stands for a reading of 0. That is more often a machine at rest
+            than a fill value.
         fills: Whether a wild reading may be a fill value. Then it says nothing of other channels,
             and is no reading when it comes again.
     """
@@ -54,30 +59,38 @@ class Screen:
     usual: ConditionalGaussian
     moving: np.ndarray
     finest: np.ndarray
+    absent: np.ndarray
+    zero: np.ndarray
     fills: bool = True
 
     @classmethod
     def wild_only(cls, usual: ConditionalGaussian) -> Screen:
         never = np.zeros(len(usual.jitter))
-        return cls(usual, never, never, fills=False)
+        return cls(usual, never, never, never + 1, never, fills=False)
 
     @classmethod
     def fit(
-        cls, usual: ConditionalGaussian, sample: Sequence[np.ndarray], noise: np.ndarray
+        cls,
+        usual: ConditionalGaussian,
+        sample: Sequence[np.ndarray],
+        noise: np.ndarray,
+        zero: np.ndarray,
     ) -> Screen:
         """From some `[T_i, D]`, and `[D]`: the least deviation of the model's predictions."""
         states = np.stack([cls.wild_only(usual).read(values).state for values in sample])
         pairs, changes, grids = states[..., 1].sum(0), states[..., 2].sum(0), states[..., 3]
         moving = np.where(2 * changes > pairs, changes / pairs.clip(1), 0.0)
         grid = np.ma.median(np.ma.masked_equal(grids, 0), 0).filled(0.0)
-        return cls(usual, moving, np.maximum(2 * grid, 1.5 * noise))
+        absent = np.isnan(np.vstack(sample)).mean(0)
+        return cls(usual, moving, np.maximum(2 * grid, 1.5 * noise), absent, zero)
 
     def read(self, values: np.ndarray, state: np.ndarray | None = None) -> Readings:
         """Take `[T, D]` steps: a sequence's first, or those that come after some `state`."""
         if state is None:
             state = np.tile([np.nan, 0, 0, 0, 0, 0, np.nan, 0], (values.shape[1], 1))
         values = np.array(values, float, order="C")
-        found = Readings(values, values.copy(), np.zeros_like(values), state.copy())
+        blur, lapsed = np.zeros_like(values), np.zeros(values.shape, np.uint8)
+        found = Readings(values, values.copy(), blur, lapsed, state.copy())
         native.run(_SOURCE, self._laws, *found, *values.shape, int(self.fills))
         return found
 
@@ -97,7 +110,7 @@ class Screen:
     @cached_property
     def _laws(self) -> np.ndarray:
         centre, reach = self.usual.centre[-1], WILD * self.usual.scale[-1]
-        return np.column_stack([centre, reach, self.moving, self.finest])
+        return np.column_stack([centre, reach, self.moving, self.finest, self.absent, self.zero])
 
 
 def loop(
@@ -105,6 +118,7 @@ def loop(
     values: np.ndarray,
     trusted: np.ndarray,
     blur: np.ndarray,
+    lapsed: np.ndarray,
     states: np.ndarray,
     steps: int,
     width: int,
@@ -113,13 +127,14 @@ def loop(
     """`Screen.read`, which numba compiles. Arrays are flat."""
     nan = float("nan")
     for c in range(width):
-        law, state = row(laws, c, 4), row(states, c, 8)
+        law, state = row(laws, c, 6), row(states, c, 8)
         last, pairs, changes, grid = state[0], state[1], state[2], state[3]
         hold, longest_hold, fill = state[4], state[5], state[6]
         for at in range(c, steps * width, width):
             value = values[at]
             if abs(value - law[0]) > law[1]:
-                values[at], trusted[at] = nan if fills and value == fill else value, nan
+                filled = fills and value == fill and abs(value - law[5]) > 1e-6 * law[1]
+                values[at], trusted[at] = nan if filled else value, nan
                 fill = value
                 continue
             change, last = abs(value - last), value if value == value else last
@@ -141,6 +156,9 @@ def loop(
                 values[at] = trusted[at] = nan
         state[0], state[1], state[2], state[3] = last, pairs, changes, grid
         state[4], state[5], state[6] = hold, longest_hold, fill
+        for at in range(c, steps * width, width):
+            state[7] += ((trusted[at] != trusted[at]) - state[7]) / 8
+            lapsed[at] = state[7] > 0.3 + 2 * law[4]
 
 
 _SOURCE = "from __future__ import annotations\n" + inspect.getsource(loop)

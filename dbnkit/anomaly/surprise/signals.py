@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dbnkit.anomaly.pauses import PAUSED, part, restarts
+from dbnkit.anomaly.pauses import PAUSED, SILENT, part, restarts
 from dbnkit.anomaly.surprise import first_runs, terms, views
 from dbnkit.anomaly.surprise.conditional_gaussian import ConditionalGaussian, states_of
 from dbnkit.anomaly.surprise.families import SWING_STEPS, TOGGLES, Family, Signals
@@ -29,6 +29,9 @@ from dbnkit.network.variables import Continuous, Discrete, Variable
 KNEE = 5.0
 # The most that one step can say for or against a hidden state, in nats.
 MOST_PER_STEP = 5.0
+# A channel says nothing while others have lapsed without which its variance grows by this share.
+# Its errors would then keep to one side, and long windows would add them up.
+RELIANCE = 0.03
 # The surprisal of a step that the model rules out.
 IMPOSSIBLE = 1e4
 # Sequences are predicted together until they hold this many values.
@@ -98,6 +101,7 @@ class Reference:
         gaussians, screens: One for each variable that is `measured`, and that is `regressed`.
         codebook, switch_chains: Those of the switches, if the model has a mode.
         views, faults: By name. A fault's network is fed the rivals of the `viewed` variable.
+        steadfast: `[switches]`, those that were seldom silent in training.
         under_way: Whether a short first run is forgiven.
     """
 
@@ -108,6 +112,7 @@ class Reference:
     switch_chains: SwitchChains | None
     views: Mapping[str, View] = field(default_factory=dict)
     faults: Mapping[str, Model] = field(default_factory=dict)
+    steadfast: np.ndarray | None = None
     under_way: bool = True
 
     @cached_property
@@ -146,7 +151,8 @@ class Reference:
         ]
         for name, view in self.views.items():
             trusted = [steps.readings[self.viewed].trusted for steps in found]
-            for steps, states in zip(found, views.likeliest(view.model, trusted), strict=True):
+            picked = views.likeliest(view.model, trusted, view.visited)
+            for steps, states in zip(found, picked, strict=True):
                 steps.states[name] = states
         for steps, prediction in zip(found, self._predict(found), strict=True):
             self.add_signals(steps, prediction, {})
@@ -154,6 +160,8 @@ class Reference:
                 steps.signals[TOGGLES] = self.switch_chains.surprisal(steps.values[SWITCHES])
             if (mask := steps.values.get(PAUSED)) is not None:
                 ignore_switches(steps, mask | np.r_[False, mask[:-1]])
+            if (mask := steps.values.get(SILENT)) is not None:
+                self.ignore_silent(steps, mask)
         for name, fault in self.faults.items():
             ratios = fault.log_predictive([self.for_fault(fault, steps) for steps in found])
             for steps, ratio in zip(found, ratios, strict=True):
@@ -181,10 +189,21 @@ class Reference:
         for counter, step, nats in pardons if self.under_way else ():
             prediction[terms.owner(self.model.net, counter)].surprisal[step] -= nats
 
+    def ignore_silent(self, steps: Steps, silent: np.ndarray) -> None:
+        """Take no evidence from the last known state of a switch that has fallen silent, `[T, S]`,
+        nor from what rests on the mode."""
+        if self.steadfast is None or not (silent := silent & self.steadfast).any():
+            return
+        for (kind, variable, source), signal in steps.signals.items():
+            if variable == SWITCHES:
+                signal[silent.T] = np.nan
+            elif variable.name == "mode" or (kind in ("level", "rival") and not source):
+                signal[:, silent.any(1)] = np.nan
+
     def for_fault(self, fault: Model, steps: Steps) -> dict[str, Soft]:
         """Evidence on a fault's state: each one's likelihood, over that of the model's prediction.
         What the fault's network makes of it is therefore its likelihood ratio to the model."""
-        rivals = steps.signals[Family("rival", self.viewed)]
+        rivals = np.nan_to_num(steps.signals[Family("rival", self.viewed)])
         ratios = np.vstack([np.ones(rivals.shape[1]), np.exp(rivals)])
         return {views.context_of(fault.net).name: Soft(ratios.T)}
 
@@ -199,6 +218,8 @@ class Reference:
                 signal = np.where(absent, np.nan, surprisal.clip(max=IMPOSSIBLE))[:, None]
             elif kind == "rival":
                 signal = prediction[variable].rivals.clip(-MOST_PER_STEP, MOST_PER_STEP)
+                if readings:
+                    signal[self._adrift(Family("residual", variable), readings).any(1)] = np.nan
             elif kind == "setting":
                 rarity = self.views[source].rarity
                 assert rarity is not None
@@ -212,13 +233,25 @@ class Reference:
                 signal = np.where(readings.blur > 0, np.nan, abs(errors.T))
             elif kind in ("residual", "level"):
                 mean, deviation = self._expected(family, steps, prediction[variable])
-                deviation = np.sqrt(deviation**2 + readings.blur) if readings else deviation
+                if readings:
+                    mean = np.where(self._adrift(family, readings), np.nan, mean)
+                    deviation = np.sqrt(deviation**2 + readings.blur)
                 steps.expected[family] = mean, deviation
                 column = readings.values if readings else steps.values[variable]
                 signal = _tempered((column - mean) / deviation)
             else:
                 continue
             steps.signals[family] = np.ascontiguousarray(signal.T, dtype=np.float64)
+
+    def _adrift(self, family: Family, readings: Readings) -> np.ndarray:
+        """`[T, D]`: where a residual or a level relies on channels that have lapsed."""
+        kind, variable, source = family
+        if not readings.lapsed.any():
+            return readings.lapsed > 0
+        if isinstance(cpd := self.model.net[variable], Regression) and kind == "residual":
+            return readings.lapsed @ terms.reliance(cpd).T > RELIANCE
+        gaussian = self.views[source].gaussian if source else self.gaussians[variable]
+        return readings.lapsed @ gaussian.reliance > RELIANCE
 
     def _expected(
         self, family: Family, steps: Steps, predicted: terms.Terms
@@ -238,7 +271,7 @@ class Reference:
 
 def modelled(sequence: Columns) -> Columns:
     """Only the network's own variables."""
-    return {v: values for v, values in sequence.items() if v not in (SWITCHES, PAUSED)}
+    return {v: values for v, values in sequence.items() if v not in (SWITCHES, PAUSED, SILENT)}
 
 
 def ignore_switches(steps: Steps, where: np.ndarray) -> None:

@@ -32,6 +32,7 @@ FIRST_RULES = Rules(
 
 _POSITIVE = {"scale", "span", "variance", "weights", "units", "quietest", "patience"}
 _POSITIVE |= {"knee", "knee_of_nats", "temperature"}
+_SCREEN = "moving", "finest", "absent", "zero"
 
 Saved = dict[str, Any]
 
@@ -47,9 +48,13 @@ def describe(reference: Reference, calibration: Calibration) -> Saved:
         **{name: getattr(calibration, name) for name in ("location", "scale", "span")},
         "under_way": reference.under_way,
         "rules": None if calibration.rules == FIRST_RULES else calibration.rules._asdict(),
-        "screens": [{"moving": s.moving, "finest": s.finest} for s in reference.screens.values()],
+        "screens": [
+            {name: getattr(s, name) for name in _SCREEN} for s in reference.screens.values()
+        ],
+        "steadfast": reference.steadfast,
         "views": [
-            {"name": name, "model": storage.checked_document(view.model), "rarity": view.rarity}
+            {"name": name, "model": storage.checked_document(view.model)}
+            | {"visited": view.visited, "rarity": view.rarity}
             | vars(view.gaussian)
             for name, view in reference.views.items()
         ],
@@ -86,11 +91,15 @@ def _reference(model: Model, codebook: Codebook | None, saved: Saved, first: boo
         variable: Screen.wild_only(gaussians[variable]) for variable in signals.regressed(net)
     }
     for v, fields in () if first else zip(screens, saved["screens"], strict=True):
-        moving, finest = _arrays(fields, moving=(v.size,), finest=(v.size,)).values()
-        screens[v] = Screen(gaussians[v], moving, finest)
+        arrays = _arrays(fields, **dict.fromkeys(_SCREEN, (v.size,)))
+        screens[v] = Screen(gaussians[v], **arrays, fills=True)
     codes, chains = codebook.owners.shape if codebook else (), None
     if TOGGLES in signals.families(net, codebook):
         chains = SwitchChains(**_arrays(saved["switchboard"], keep=codes, leave=codes, enter=codes))
+
+    steadfast = None
+    if codebook and not first:
+        steadfast = _arrays(saved, steadfast=codebook.unseen.shape)["steadfast"] > 0
 
     def network(fields: Saved) -> Model:
         return storage.from_document(fields["model"], model.device, (), model.backend)
@@ -102,12 +111,14 @@ def _reference(model: Model, codebook: Codebook | None, saved: Saved, first: boo
             raise ValueError("a view does not fit the model")
         if rarity is not None:
             rarity = _arrays(fields, rarity=(state.size, *codes))["rarity"]
-        return View(own, _gaussian(fields, variable, state), rarity)
+        visited = _arrays(fields, visited=(state.size,))["visited"] > 0
+        return View(own, _gaussian(fields, variable, state), visited, rarity)
 
     return Reference(
         *(model, gaussians, screens, codebook, chains),
         views={fields["name"]: view(fields) for fields in saved.get("views", ())},
         faults={fields["name"]: network(fields) for fields in saved.get("faults", ())},
+        steadfast=steadfast,
         under_way=saved.get("under_way") is True,
     )
 

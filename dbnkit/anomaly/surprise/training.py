@@ -13,11 +13,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dbnkit.anomaly.pauses import PAUSED, between_pauses, part
+from dbnkit.anomaly.pauses import PAUSED, SILENT, between_pauses, part
 from dbnkit.anomaly.surprise import signals, views
 from dbnkit.anomaly.surprise.calibration import FEWEST_BLOCKS, Block, calibrate, cut
 from dbnkit.anomaly.surprise.conditional_gaussian import ConditionalGaussian
 from dbnkit.anomaly.surprise.families import TOGGLES, Signals
+from dbnkit.anomaly.surprise.names import Names
 from dbnkit.anomaly.surprise.readings import Screen
 from dbnkit.anomaly.surprise.recurrence import Calibration
 from dbnkit.anomaly.surprise.signals import Reference
@@ -55,6 +56,7 @@ class Trainer:
     optional: bool
     faults: Mapping[str, Model]
     codebook: Codebook | None
+    names: Names
     max_iter: int
     seed: int | None
 
@@ -103,11 +105,16 @@ class Trainer:
         gaussians = {v: ConditionalGaussian.fit(fleet, v, context) for v in signals.measured(net)}
         for v in signals.regressed(net):
             noise = np.sqrt(net[v].as_arrays()[2].min(0))
-            screens[v] = Screen.fit(gaussians[v], [each[v] for each in sample], noise)
+            values = [each[v] for each in sample]
+            screens[v] = Screen.fit(gaussians[v], values, noise, self.names.zero(v))
         if codebook and TOGGLES in signals.families(net, codebook):
             chains = SwitchChains.fit([each[SWITCHES] for each in fleet], codebook.owners)
         around = {k: View.around(m, sample, self._viewed, codebook) for k, m in self.views.items()}
-        return Reference(self.model, gaussians, screens, codebook, chains, around, self.faults)
+        steadfast = (
+            np.vstack([each[SILENT] for each in sample]).mean(0) < 0.25 if codebook else None
+        )
+        parts = gaussians, screens, codebook, chains, around, self.faults, steadfast
+        return Reference(self.model, *parts)
 
     @property
     def _viewed(self) -> Variable:

@@ -35,11 +35,13 @@ class View:
     """A fitted network of K states, and what was usual in each of them.
 
     Attributes:
+        visited: `[K]`, whether any step of training was in it. Nothing is known of the others.
         rarity: `[K, codes]`, the evidence from each state of each switch, if the K come in order.
     """
 
     model: Model
     gaussian: ConditionalGaussian
+    visited: np.ndarray
     rarity: np.ndarray | None
 
     @classmethod
@@ -50,12 +52,13 @@ class View:
         context, states = context_of(model.net), likeliest(model, [s[variable] for s in fleet])
         labelled = [{variable: s[variable], context: k} for s, k in zip(fleet, states, strict=True)]
         gaussian = ConditionalGaussian.fit(labelled, variable, context)
+        visited = np.bincount(np.hstack(states), minlength=context.size) > 0
         if codebook is None or not in_order(model.net):
-            return cls(model, gaussian, None)
+            return cls(model, gaussian, visited, None)
         counts = np.full((context.size, len(codebook.owners)), PRIOR)
         np.add.at(counts, (np.hstack(states)[:, None], np.vstack([s[SWITCHES] for s in fleet])), 1)
         totals = counts @ (codebook.owners[:, None] == codebook.owners)
-        return cls(model, gaussian, (np.log(totals / counts) - COMMON).clip(0))
+        return cls(model, gaussian, visited, (np.log(totals / counts) - COMMON).clip(0))
 
 
 def context_of(net: DBN) -> Variable:
@@ -71,16 +74,19 @@ def in_order(net: DBN) -> bool:
     return is_ordered(net[context_of(net)])
 
 
-def likeliest(model: Model, sequences: list[np.ndarray]) -> list[np.ndarray]:
+def likeliest(
+    model: Model, sequences: list[np.ndarray], among: np.ndarray | bool = True
+) -> list[np.ndarray]:
     """For each `[T, D]` of sensors, `[T]`: the likeliest state given the steps so far."""
     data = [{sensors_of(model.net): values} for values in sequences]
     beliefs = queries.beliefs(model.engine, data, list(map(str, range(len(data)))), "filter")
-    return [pick(belief.numpy(force=True)) for belief in beliefs[context_of(model.net).name]]
+    return [pick(belief, among) for belief in beliefs[context_of(model.net).name]]
 
 
-def pick(beliefs: np.ndarray) -> np.ndarray:
-    """The first state that is as likely as any, so that rounding does not settle a tie."""
-    return (beliefs >= beliefs.max(-1, keepdims=True) * (1 - 1e-6)).argmax(-1)
+def pick(beliefs: torch.Tensor, among: np.ndarray | bool) -> np.ndarray:
+    """The first of some states that is as likely as any, so that rounding does not settle a tie."""
+    odds = beliefs.numpy(force=True).clip(1e-100) * among
+    return (odds >= odds.max(-1, keepdims=True) * (1 - 1e-6)).argmax(-1)
 
 
 def is_telling(model: Model, fleet: Sequence[Columns], variable: Variable) -> bool:

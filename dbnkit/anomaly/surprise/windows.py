@@ -18,8 +18,9 @@ class Windows(NamedTuple):
         lengths: `[W]`, in rising order.
         units: `[C, W]`, the deviation of each sum, or infinity if it is not wanted.
         one_sided: `[C]`, whether only a positive sum counts.
-        ended: A sum counts as 0 once its later half, or a shorter window of 4 steps or more, holds
-            under half of its share, and falls short of that share by this many deviations.
+        ended: A sum counts as 0 once its latest 4, 8, 16, ... steps hold under half of their due,
+            and fall short of it by this many deviations. Their due is their share of the sum, or
+            half of what as many steps before them held, if that is more.
     """
 
     lengths: np.ndarray
@@ -72,15 +73,14 @@ def loop(
                 size = total if one_sided[c] else abs(total)
                 if size <= largest[t] * unit[w]:
                     continue
-                held = (totals[now] - totals[now - lengths[w] // 2]) * size / total
-                if lengths[w] >= 16 and held < min(size / 4, (size - ended[0] * unit[w]) / 2):
-                    continue
-                for shorter in range(w):
-                    share = size * lengths[shorter] / lengths[w]
-                    held = (totals[now] - totals[now - lengths[shorter]]) * size / total
-                    least = min(share / 2, share - ended[0] * unit[shorter])
-                    if lengths[shorter] >= 4 and held < least:
+                late, sign = max(lengths[w] // 16, 4), size / total
+                while 2 * late <= lengths[w]:
+                    held = sign * (totals[now] - totals[now - late])
+                    before = sign * (totals[now - late] - totals[now - 2 * late])
+                    due = max(size * late / lengths[w], before / 2)
+                    if held < min(due / 2, due - ended[0] * unit[w] * (late / lengths[w]) ** 0.5):
                         break
+                    late *= 2
                 else:
                     largest[t] = size / unit[w]
 
