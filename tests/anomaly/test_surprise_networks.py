@@ -9,7 +9,7 @@ from dbnkit.anomaly import Detector
 from dbnkit.anomaly.networks import declare
 from dbnkit.anomaly.surprise import terms
 from dbnkit.anomaly.surprise.conditional_gaussian import ConditionalGaussian
-from dbnkit.anomaly.surprise.signals import measured
+from dbnkit.anomaly.surprise.roles import measured
 from dbnkit.network.checking import check_data
 
 pytestmark = pytest.mark.filterwarnings("ignore::dbnkit.errors.DbnkitWarning")

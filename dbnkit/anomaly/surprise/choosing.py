@@ -9,7 +9,7 @@ import numpy as np
 
 from dbnkit.anomaly import declarations
 from dbnkit.anomaly.networks import Declaration, declare, gallery
-from dbnkit.anomaly.surprise import signals, terms, views
+from dbnkit.anomaly.surprise import roles, terms, views
 from dbnkit.errors import DeclarationError
 from dbnkit.model import Model
 from dbnkit.network.dbn import DBN
@@ -46,7 +46,7 @@ def functions(choices: Any, argument: str) -> dict[str, Declaration]:
 def declare_views(model: Model, choices: Choices | None, lengths: list[int]) -> dict[str, Model]:
     """Unfitted ones. With no choice, those of the defaults for which there are enough data."""
     states = int(min(MOST_STATES, sum(lengths) // STEPS_PER_STATE, np.median(lengths)))
-    if (variable := signals.viewed(model.net)) is None:
+    if (variable := roles.viewed(model.net)) is None:
         if choices:
             raise DeclarationError("Views are of sensors, but the model has no Gaussian for any.")
         return {}
@@ -71,7 +71,7 @@ def declare_views(model: Model, choices: Choices | None, lengths: list[int]) -> 
 
 def declare_faults(model: Model, choices: Choices | None) -> dict[str, Model]:
     """With no choice, the defaults if the model holds the hidden state of its sensors."""
-    variable = signals.viewed(model.net)
+    variable = roles.viewed(model.net)
     states = terms.rival_count(model.net, variable) if variable else 0
     if variable is None or states < 2:
         if choices:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dbnkit.anomaly.pauses import PAUSED, SILENT, part, restarts
-from dbnkit.anomaly.surprise import first_runs, terms, views
+from dbnkit.anomaly.surprise import first_runs, roles, terms, views
 from dbnkit.anomaly.surprise.conditional_gaussian import ConditionalGaussian, states_of
 from dbnkit.anomaly.surprise.families import SWING_STEPS, TOGGLES, Family, Signals
 from dbnkit.anomaly.surprise.readings import Readings, Screen
@@ -19,11 +19,10 @@ from dbnkit.anomaly.surprise.switch_chains import SWITCHES, Codebook, SwitchChai
 from dbnkit.anomaly.surprise.views import View
 from dbnkit.cpds.regression.base import Regression
 from dbnkit.model import Model
-from dbnkit.network.dbn import DBN
 from dbnkit.network.observations import length
 from dbnkit.network.soft import Soft
 from dbnkit.network.values import MISSING, Columns
-from dbnkit.network.variables import Continuous, Discrete, Variable
+from dbnkit.network.variables import Variable
 
 # Residuals beyond this many deviations grow only as their logarithm.
 KNEE = 5.0
@@ -55,44 +54,6 @@ class Steps(NamedTuple):
     expected: dict[Family, tuple[np.ndarray, np.ndarray]]
 
 
-def families(net: DBN, codebook: Codebook | None) -> dict[Family, int]:
-    """Every family that the model gives rise to, with its number of signals."""
-    found = {}
-    for variable in terms.watched(net):
-        if isinstance(net[variable], Regression):
-            found[Family("residual", variable)] = found[Family("spread", variable)] = variable.size
-        else:
-            found[Family("surprisal", variable)] = 1
-        if isinstance(variable, Continuous):
-            found[Family("level", variable)] = variable.size
-        if (rivals := terms.rival_count(net, variable)) > 1:
-            found[Family("rival", variable)] = rivals
-    if codebook and len(codebook.unseen) > 1:
-        found[TOGGLES] = len(codebook.unseen)
-    return found
-
-
-def measured(net: DBN) -> list[Variable]:
-    """The variables that each have a conditional Gaussian."""
-    return [v for v in net.variables.values() if isinstance(v, Continuous) and not v.hidden]
-
-
-def regressed(net: DBN) -> list[Variable]:
-    """Those among them that each have a screen."""
-    return [variable for variable in terms.watched(net) if isinstance(net[variable], Regression)]
-
-
-def viewed(net: DBN) -> Variable | None:
-    """The widest among those, which the views are of."""
-    return max(regressed(net), key=lambda variable: variable.size, default=None)
-
-
-def context_of(net: DBN) -> Variable | None:
-    """The first observed discrete variable, by whose states the Gaussians differ."""
-    observed = (v for v in net.variables.values() if isinstance(v, Discrete) and not v.hidden)
-    return next(observed, None)
-
-
 @dataclass(frozen=True)
 class Reference:
     """What is normal: a fitted model, and all that stands beside it.
@@ -118,7 +79,7 @@ class Reference:
     @cached_property
     def families(self) -> dict[Family, int]:
         """Each of them, with its number of signals."""
-        found = families(self.model.net, self.codebook)
+        found = roles.families(self.model.net, self.codebook)
         for name, view in self.views.items():
             found[Family("level", self.viewed, name)] = self.viewed.size
             if views.in_order(view.model.net):
@@ -129,7 +90,7 @@ class Reference:
 
     @cached_property
     def viewed(self) -> Variable:
-        variable = viewed(self.model.net)
+        variable = roles.viewed(self.model.net)
         assert variable is not None
         return variable
 
@@ -263,7 +224,7 @@ class Reference:
             gaussian, state = self.views[source].gaussian, steps.states[source]
         else:
             gaussian = self.gaussians[variable]
-            state = states_of(steps.values, variable, context_of(self.model.net))
+            state = states_of(steps.values, variable, roles.context_of(self.model.net))
         if variable in self.screens:
             return self.screens[variable].levels(gaussian, steps.readings[variable], state)
         return gaussian.expect(steps.values[variable], state)

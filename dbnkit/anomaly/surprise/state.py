@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from dbnkit import storage
-from dbnkit.anomaly.surprise import signals, views
+from dbnkit.anomaly.surprise import roles, views
 from dbnkit.anomaly.surprise.baseline import RunningBaseline
 from dbnkit.anomaly.surprise.calibration import ungated
 from dbnkit.anomaly.surprise.conditional_gaussian import ConditionalGaussian
@@ -84,17 +84,15 @@ def rebuild(model: Model, codebook: Codebook | None, saved: Saved) -> tuple[Refe
 
 
 def _reference(model: Model, codebook: Codebook | None, saved: Saved, first: bool) -> Reference:
-    net, context = model.net, signals.context_of(model.net)
-    pairs = zip(signals.measured(net), saved["envelopes"], strict=True)
+    net, context = model.net, roles.context_of(model.net)
+    pairs = zip(roles.measured(net), saved["envelopes"], strict=True)
     gaussians = {variable: _gaussian(fields, variable, context) for variable, fields in pairs}
-    screens = {
-        variable: Screen.wild_only(gaussians[variable]) for variable in signals.regressed(net)
-    }
+    screens = {variable: Screen.wild_only(gaussians[variable]) for variable in roles.regressed(net)}
     for v, fields in () if first else zip(screens, saved["screens"], strict=True):
         arrays = _arrays(fields, **dict.fromkeys(_SCREEN, (v.size,)))
         screens[v] = Screen(gaussians[v], **arrays, fills=True)
     codes, chains = codebook.owners.shape if codebook else (), None
-    if TOGGLES in signals.families(net, codebook):
+    if TOGGLES in roles.families(net, codebook):
         chains = SwitchChains(**_arrays(saved["switchboard"], keep=codes, leave=codes, enter=codes))
 
     steadfast = None
@@ -106,7 +104,7 @@ def _reference(model: Model, codebook: Codebook | None, saved: Saved, first: boo
 
     def view(fields: Saved) -> View:
         own, rarity = network(fields), fields["rarity"]
-        state, variable = views.context_of(own.net), signals.viewed(net)
+        state, variable = views.context_of(own.net), roles.viewed(net)
         if variable is None or views.sensors_of(own.net).size != variable.size:
             raise ValueError("a view does not fit the model")
         if rarity is not None:

@@ -14,7 +14,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dbnkit.anomaly.pauses import PAUSED, SILENT, between_pauses, part
-from dbnkit.anomaly.surprise import signals, views
+from dbnkit.anomaly.surprise import roles, signals, views
 from dbnkit.anomaly.surprise.calibration import FEWEST_BLOCKS, Block, calibrate, cut
 from dbnkit.anomaly.surprise.conditional_gaussian import ConditionalGaussian
 from dbnkit.anomaly.surprise.families import TOGGLES, Signals
@@ -64,11 +64,11 @@ class Trainer:
         blocks, span = cut(lengths_of(fleet))
         everything = _pieces(fleet, blocks)
         self._choose_views(_sample(everything))
-        width = sum(signals.families(self.model.net, self.codebook).values())
+        width = sum(roles.families(self.model.net, self.codebook).values())
         width *= 1 + len(self.views) // 2
         folds = _folds(blocks, SAMPLE_VALUES // width, np.random.default_rng(self.seed))
         sample = [block for block, fold in zip(blocks, folds, strict=True) if fold >= 0]
-        wandering = {v: _wandering(everything, v) for v in signals.measured(self.model.net)}
+        wandering = {v: _wandering(everything, v) for v in roles.measured(self.model.net)}
         normal = np.ones(len(blocks), bool)
 
         def pieces(chosen: np.ndarray) -> Lazy[Columns]:
@@ -101,13 +101,13 @@ class Trainer:
     def _reference(self, fleet: Lazy[Columns], sample: list[Columns]) -> Reference:
         """Learn the rest from the sequences to which the model, and the views, were fitted."""
         net, codebook = self.model.net, self.codebook
-        context, screens, chains = signals.context_of(net), {}, None
-        gaussians = {v: ConditionalGaussian.fit(fleet, v, context) for v in signals.measured(net)}
-        for v in signals.regressed(net):
+        context, screens, chains = roles.context_of(net), {}, None
+        gaussians = {v: ConditionalGaussian.fit(fleet, v, context) for v in roles.measured(net)}
+        for v in roles.regressed(net):
             noise = np.sqrt(net[v].as_arrays()[2].min(0))
             values = [each[v] for each in sample]
             screens[v] = Screen.fit(gaussians[v], values, noise, self.names.zero(v))
-        if codebook and TOGGLES in signals.families(net, codebook):
+        if codebook and TOGGLES in roles.families(net, codebook):
             chains = SwitchChains.fit([each[SWITCHES] for each in fleet], codebook.owners)
         around = {k: View.around(m, sample, self._viewed, codebook) for k, m in self.views.items()}
         steadfast = (
@@ -118,7 +118,7 @@ class Trainer:
 
     @property
     def _viewed(self) -> Variable:
-        variable = signals.viewed(self.model.net)
+        variable = roles.viewed(self.model.net)
         assert variable is not None
         return variable
 
