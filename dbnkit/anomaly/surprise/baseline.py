@@ -64,7 +64,7 @@ class RunningBaseline:
         if state is None:
             state = np.zeros((len(signal), 8))
             state[:, 0], state[:, 1], state[:, 2:4] = self.mean, 1.0, self.weights.T
-        adapted, means, ratios = np.empty((3, *signal.shape))
+        adapted, means, ratios = (np.empty(signal.shape) for _ in range(3))
         found = Followed(adapted, means, ratios, state.copy())
         native.run(_SOURCE, np.ascontiguousarray(signal, float), self._laws, *found, *signal.shape)
         return found

@@ -38,6 +38,8 @@ WINDOWS = {
     "toggle": (1, 8),
     "setting": (16, 64),
 }
+# The type in which a fleet's signals are kept, which halves their memory.
+KEPT = np.float32
 # A small fleet is cut into this many blocks, if each then has this many steps.
 FEWEST_BLOCKS = SHORTEST_BLOCK = 32
 # The fleet's mean and variance count for at least the first number of a sequence's own steps.
@@ -161,7 +163,7 @@ def _measure(
         if family.kind != "pooled":
             drifts = wandering[family.variable] if family.by_channel else np.False_
             baseline = _gated(family, baseline, signals, blocks, drifts)
-        adapted = {i: baseline.follow(signal).signal for i, signal in signals.items()}
+        adapted = {i: baseline.follow(each).signal.astype(KEPT) for i, each in signals.items()}
         found[family] = _Sums(baseline, adapted, *_sum(family, adapted, blocks, span, noise))
     return found
 

@@ -15,7 +15,7 @@ import numpy as np
 
 from dbnkit.anomaly.pauses import PAUSED, SILENT, between_pauses, part
 from dbnkit.anomaly.surprise import roles, signals, views
-from dbnkit.anomaly.surprise.calibration import FEWEST_BLOCKS, Block, calibrate, cut
+from dbnkit.anomaly.surprise.calibration import FEWEST_BLOCKS, KEPT, Block, calibrate, cut
 from dbnkit.anomaly.surprise.conditional_gaussian import ConditionalGaussian
 from dbnkit.anomaly.surprise.families import TOGGLES, Signals
 from dbnkit.anomaly.surprise.names import Names
@@ -75,15 +75,11 @@ class Trainer:
             return _pieces(fleet, (blocks[i] for i in np.flatnonzero(chosen)))
 
         def cross_calibrate() -> tuple[Calibration, np.ndarray]:
-            found: dict[int, Signals] = {}
-            for fold in np.unique(folds[folds >= 0]):
-                others = pieces(normal & (folds != fold)) or pieces(normal)
-                twin = replace(
-                    self, model=copy.deepcopy(self.model), views=copy.deepcopy(self.views)
-                )
-                twin._refit(others, FOLD_ITERATIONS, VIEW_ITERATIONS[0])
-                held_out = [blocks[i] for i in np.flatnonzero(folds == fold)]
-                _read(twin._reference(others, _sample(others)), fleet, held_out, found)
+            # All the fitting comes first, since that and the signals each take much memory.
+            used, found = np.unique(folds[folds >= 0]), dict[int, Signals]()
+            twins = [self._twin(pieces(normal & (folds != f)) or pieces(normal)) for f in used]
+            for fold, twin in zip(used, twins, strict=True):
+                _read(twin, fleet, [blocks[i] for i in np.flatnonzero(folds == fold)], found)
             return calibrate(found, sample, span, wandering)
 
         calibration, normal[folds >= 0] = cross_calibrate()
@@ -97,6 +93,12 @@ class Trainer:
             self._refit(pieces(normal), FINAL_ITERATIONS, VIEW_ITERATIONS[0])
             calibration, _ = cross_calibrate()
         return self._reference(pieces(normal), _sample(pieces(normal))), calibration
+
+    def _twin(self, fleet: Lazy[Columns]) -> Reference:
+        """A copy of everything, refitted to a part of the fleet."""
+        twin = replace(self, model=copy.deepcopy(self.model), views=copy.deepcopy(self.views))
+        twin._refit(fleet, FOLD_ITERATIONS, VIEW_ITERATIONS[0])
+        return twin._reference(fleet, _sample(fleet))
 
     def _reference(self, fleet: Lazy[Columns], sample: list[Columns]) -> Reference:
         """Learn the rest from the sequences to which the model, and the views, were fitted."""
@@ -201,6 +203,8 @@ def _read(
     for position, steps in reference.read([fleet[i] for i in sequences]):
         sequence, start = sequences[position], starts[sequences[position]]
         # Folds come in order of time, so a later one overwrites the steps that are its own.
-        own = into.setdefault(sequence, {f: steps.signals[f] for f in reference.families})
+        own = into.setdefault(
+            sequence, {f: steps.signals[f].astype(KEPT) for f in reference.families}
+        )
         for family, signal in own.items():
             signal[:, start:] = steps.signals[family][:, start:]
