@@ -256,12 +256,12 @@ def _moments(
 
 def reliance(cpd: Regression) -> np.ndarray:
     """`[D, D]`: about the share by which the variance of channel i's prediction grows, in the worst
-    state, if the past of the child's channel j is unknown."""
+    state, if the past of another of the child's channels, j, is unknown."""
     _, weights, noise, _, scale = cpd.as_arrays()
     shares = ((weights * scale[: weights.shape[-1]]) ** 2 / noise[..., None]).max(0)
     blocks = np.split(shares, np.cumsum([ref.variable.size for ref in cpd.regressors]), 1)
     own = (b for ref, b in zip(cpd.regressors, blocks, strict=False) if ref.variable == cpd.child)
-    return sum(own, np.zeros((cpd.child.size,) * 2))
+    return sum(own, np.zeros(1)) * (1 - np.eye(cpd.child.size))
 
 
 def _regressors(
