@@ -24,6 +24,14 @@ def unpacked(curve):
     return np.where(levels == 65535, np.nan, curve["low"] + levels * curve["unit"])
 
 
+def test_the_report_carries_the_detectors_warnings(fleet, tmp_path):
+    with pytest.warns(UserWarning, match="too small"):
+        detector = Detector(phases=1, max_iter=1, views={}).fit(fleet[:4])
+    write_report(tmp_path / "report.html", detector, fleet[:4], top=0)
+    [caveat] = contents(tmp_path / "report.html")["caveats"]
+    assert "extrapolated from 4 recordings" in caveat
+
+
 def test_a_thinned_curve_keeps_its_spikes_and_gaps():
     values = np.zeros(100_000)
     values[[12_345, 77_777]], values[50_000:51_000] = (9, -4), np.nan
