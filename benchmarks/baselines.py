@@ -34,9 +34,10 @@ def mahalanobis(sound: Arrays, others: Arrays) -> Arrays:
 
 def neighbours(sound: Arrays, others: Arrays) -> Arrays:
     """The mean distance to the nearest steps of training. If all recordings are of one length,
-    whole ones are compared, as far as they have come."""
+    whole ones are compared, as far as they have come, in units of each step's own spread."""
     if len(sound) > NEIGHBOURS and len({len(each) for each in (*sound, *others)}) == 1:
-        pairs = zip(np.stack(others, 1), np.stack(sound, 1), strict=True)
+        spread = np.std(sound, axis=0)[:, None] + RIDGE
+        pairs = zip(np.stack(others, 1) / spread, np.stack(sound, 1) / spread, strict=True)
         squares = np.cumsum([cdist(*pair, "sqeuclidean") for pair in pairs], axis=0)
         return list(np.sqrt(np.sort(squares)[..., :NEIGHBOURS]).mean(-1).T)
     index = NearestNeighbors(n_neighbors=NEIGHBOURS).fit(np.concatenate(sound))
