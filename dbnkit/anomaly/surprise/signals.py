@@ -206,13 +206,20 @@ class Reference:
 
     def _adrift(self, family: Family, readings: Readings) -> np.ndarray:
         """`[T, D]`: where a residual or a level relies on channels that have lapsed."""
-        kind, variable, source = family
         if not readings.lapsed.any():
             return readings.lapsed > 0
-        if isinstance(cpd := self.model.net[variable], Regression) and kind == "residual":
-            return readings.lapsed @ terms.reliance(cpd).T > RELIANCE
-        gaussian = self.views[source].gaussian if source else self.gaussians[variable]
-        return readings.lapsed @ gaussian.reliance > RELIANCE
+        return readings.lapsed @ self._reliance[family].T > RELIANCE
+
+    @cached_property
+    def _reliance(self) -> dict[Family, np.ndarray]:
+        found = {
+            Family("level", self.viewed, k): v.gaussian.reliance for k, v in self.views.items()
+        }
+        for cpd in self.model.net:
+            if isinstance(cpd, Regression) and cpd.child in self.screens:
+                found[Family("residual", cpd.child)] = terms.reliance(cpd)
+                found[Family("level", cpd.child)] = self.gaussians[cpd.child].reliance
+        return found
 
     def _expected(
         self, family: Family, steps: Steps, predicted: terms.Terms

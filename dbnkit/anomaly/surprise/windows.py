@@ -74,7 +74,7 @@ def loop(
                 if size <= largest[t] * unit[w]:
                     continue
                 late, sign = max(lengths[w] // 16, 4), size / total
-                while 2 * late <= lengths[w]:
+                while 2 * late <= lengths[w] and ended[0] < inf:
                     held = sign * (totals[now] - totals[now - late])
                     before = sign * (totals[now - late] - totals[now - 2 * late])
                     due = max(size * late / lengths[w], before / 2)
