@@ -124,7 +124,7 @@ def stream_flight() -> dict:
 def monitor() -> dict:
     from dbnkit.flights.simulator import simulate
 
-    fleet = simulate(26, seed=0).recordings
+    fleet = simulate(21, seed=0).recordings
     with tempfile.TemporaryDirectory() as folder:
         dk.anomaly.Detector().fit(fleet[1:]).save(file := Path(folder, "model.dbn"))
         backends = zip(OURS, ("auto", "torch"), strict=True)
