@@ -15,7 +15,7 @@ from dbnkit.anomaly.surprise.method import Surprise
 from dbnkit.anomaly.surprise.names import Names
 from dbnkit.anomaly.surprise.recurrence import Scorer
 from dbnkit.anomaly.surprise.search import clues
-from dbnkit.anomaly.surprise.signals import ignore_switches
+from dbnkit.anomaly.surprise.signals import Steps, ignore_switches
 from dbnkit.anomaly.surprise.switch_chains import SWITCHES
 from dbnkit.data.encoder import Combination
 from dbnkit.data.parsing.tokens import canonical
@@ -74,10 +74,14 @@ class Monitor:
         score = float(self._method.with_unseen(usual, steps)[0])
         if score <= self._threshold:
             return Status(self._step, score, False, ())
-        unseen = () if codebook is None or codes is None else codes[0] == codebook.unseen
-        names = compress(self._encoder.switches, unseen) if self._encoder else ()
-        channels = tuple(names) if score > usual[0] else self._responsible()
+        channels = self._unseen(steps) if score > usual[0] else self._responsible()
         return Status(self._step, score, True, channels)
+
+    def _unseen(self, steps: Steps) -> tuple[str, ...]:
+        """The switches that are now in a state that training never saw."""
+        codebook = self._reference.codebook
+        assert self._encoder is not None and codebook is not None
+        return tuple(compress(self._encoder.switches, steps.values[SWITCHES][0] == codebook.unseen))
 
     def _missing(self, row: Row) -> np.ndarray:
         """`[S]`: whether the row lacks each switch."""

@@ -98,3 +98,4 @@ def test_a_small_fleet_warns_once_and_still_reports_a_state_that_it_never_saw():
     table.loc[200:202, "valve"] = "tripped"
     event = assessed(detector, table).events[0]
     assert event.sentence == "From step 200 to 202, valve was tripped, which training never saw."
+    assert detector.stream().update(table.loc[200].to_dict()).channels == ("valve",)

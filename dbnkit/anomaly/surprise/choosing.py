@@ -30,12 +30,12 @@ FEWEST_SEQUENCES = 8
 
 def functions(choices: Any, argument: str) -> dict[str, Declaration]:
     """The declaring function under each name."""
-    sound = isinstance(choices, Mapping) and all(
-        name and isinstance(name, str) and (callable(each) or isinstance(each, str))
-        for name, each in choices.items()
-        if not isinstance(each, DBN | Model)
-    )
-    if not sound or any(isinstance(each, DBN | Model) for each in choices.values()):
+
+    def is_sound(name: Any, choice: Any) -> bool:
+        declares = callable(choice) and not isinstance(choice, DBN | Model)
+        return bool(name) and isinstance(name, str) and (declares or isinstance(choice, str))
+
+    if not (isinstance(choices, Mapping) and all(is_sound(*each) for each in choices.items())):
         raise DeclarationError(
             f"`{argument}` must map names to functions that declare networks, or to gallery "
             "names. An empty dict means none."

@@ -55,14 +55,14 @@ class Surprise(Method):
     def extend(self, data: Sequences, recordings: Sequences) -> Sequences:
         if "mode" not in data.names:
             return data
-        data = super().extend(data, recordings)
         if self._codebook is None or self.encoder is None:
-            return data
+            return super().extend(data, recordings)
         codebook, switches = self._codebook, self.encoder.switches
 
         def extended(values: Mapping[str, Any], recording: Mapping[str, Any]) -> dict[str, Any]:
             silent = np.column_stack([paused(recording, [name]) for name in switches])
-            return {**values, SWITCHES.name: codebook.read(recording), SILENT.name: silent}
+            masks = {SILENT.name: silent, PAUSED.name: silent.all(1)}
+            return {**values, **masks, SWITCHES.name: codebook.read(recording)}
 
         return Sequences(map(extended, data, recordings), data.ids)
 
